@@ -1,0 +1,82 @@
+"""The model as plain arrays: all that the sampler is given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from countmix.priors import Density
+
+
+@dataclass(frozen=True)
+class Block:
+    """Penalised coefficients: `copies` independent sets of `size`, which share hyperparameters."""
+
+    name: str
+    size: int
+    copies: int
+    densities: list[Density]  # Of the logs of the hyperparameters; the first is an sd.
+    typical: np.ndarray  # Where those logs start.
+    order: int  # 1 if each set must increase, -1 if it must decrease, otherwise 0.
+
+
+@dataclass(frozen=True)
+class SplineBlock(Block):
+    """Precision `base + penalty / sd^2`."""
+
+    base: np.ndarray
+    penalty: np.ndarray
+    rank: int
+
+
+@dataclass(frozen=True)
+class ProcessBlock(Block):
+    """The values of a Gaussian process at nodes."""
+
+    nodes: np.ndarray
+    kernel: int
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The random effects of one grouping factor, on columns of unit size."""
+
+    name: str
+    level: np.ndarray
+    levels: int
+    values: np.ndarray
+    distribution: str
+    alpha: float
+    sd_densities: list[Density]
+    correlations: dict[tuple[int, int], Density]  # Canonical partial correlations that are free.
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The rounding, and the noise that is added before it."""
+
+    kind: str  # "normal", "mixture" or "none".
+    counts: np.ndarray
+    exposure: np.ndarray
+    upper: float
+    reference: float
+    power: float  # NaN if sampled.
+    dispersion: np.ndarray  # Rows by the columns, constant aside, that log sd is linear in.
+    lags: np.ndarray | None  # Behind the row before; infinite where a series starts.
+    densities: dict[str, Density]  # "sd", then one a dispersion column, "rho", "power", "weight".
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Rows in series order. Columns are those of each block, then the fixed effects."""
+
+    cells: sparse.csr_array  # The distinct rows of the design.
+    cell: np.ndarray
+    blocks: list[Block]
+    fixed_precision: np.ndarray
+    fixed_mean: np.ndarray
+    groupings: list[Grouping]
+    residual: Residual
+    scale: float  # The rough sd of the latent values.

@@ -1,0 +1,87 @@
+"""The levels of a factor, frozen."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countmix.errors import DataError, few
+
+
+def _sort_key(label: Any) -> tuple:
+    return (0, label, "") if isinstance(label, Real) else (1, 0, str(label))
+
+
+def loose(label: Any) -> str:
+    """What is left of a label without its type, letter case and outer spaces."""
+    whole = isinstance(label, float) and label.is_integer()
+    return str(int(label) if whole else label).strip().casefold()
+
+
+def levels_of(name: str, values: pd.Series, notes: list[str], order: Sequence | None = None) -> pd.Index:
+    """The levels in use: in the given order, a categorical's own order, or else sorted."""
+    if order is None and isinstance(values.dtype, pd.CategoricalDtype):
+        order = values.cat.categories
+    try:
+        seen = pd.Index(np.asarray(values.unique()) if order is not None else values.unique(), tupleize_cols=False)
+    except TypeError:
+        raise DataError(f"{name} holds values, such as lists, that cannot serve as labels.") from None
+    if order is not None:
+        given = pd.Index(order, tupleize_cols=False).unique()
+        if len(missing := seen[~seen.isin(given)]):
+            raise DataError(f"{name} has values that its levels= leaves out: {few(missing)}.")
+        levels = given[given.isin(seen)]
+    elif seen.inferred_type.startswith("mixed"):
+        levels = pd.Index(sorted(seen, key=_sort_key), dtype=object, tupleize_cols=False)
+    else:
+        levels = seen.sort_values()
+    if levels.dtype.kind == "O":
+        alike = defaultdict(list)
+        for level in levels:
+            alike[loose(level)].append(level)
+        if twins := [group for group in alike.values() if len(group) > 1]:
+            notes.append(f"{name} has labels that differ only by letter case, outer spaces or type, and are kept apart: {few(twins)}.")
+    return levels
+
+
+def positions(levels: pd.Index, values: Any) -> np.ndarray:
+    """Each value's place among the levels, or -1. Equal numbers match whatever their type."""
+    codes, seen = pd.factorize(pd.Series(values))
+    place = {level: k for k, level in enumerate(levels.tolist())}
+    return np.array([*(place.get(value, -1) for value in seen.tolist()), -1], np.int64)[codes]
+
+
+class Groups:
+    """The combinations of one or more factors that occur."""
+
+    def __init__(self, names: Sequence[str], columns: Sequence[pd.Series], notes: list[str]) -> None:
+        self.names = list(names)
+        self.parts = [levels_of(*pair, notes) for pair in zip(names, columns, strict=True)]
+        codes = self._codes(columns)
+        self.combinations = codes.unique().sort_values()
+
+    def _codes(self, columns: Sequence[pd.Series]) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([positions(*pair) for pair in zip(self.parts, columns, strict=True)])
+
+    def __len__(self) -> int:
+        return len(self.combinations)
+
+    @property
+    def labels(self) -> pd.Index:
+        """One label for each combination."""
+        parts = [part[self.combinations.get_level_values(k)] for k, part in enumerate(self.parts)]
+        joined = parts[0] if len(parts) == 1 else [":".join(map(str, row)) for row in zip(*parts, strict=True)]
+        return pd.Index(joined, name=":".join(self.names), tupleize_cols=False)
+
+    def find(self, columns: Sequence[pd.Series]) -> np.ndarray:
+        """Each row's combination. Those that are new are numbered -1, -2, and so on."""
+        found = self.combinations.get_indexer(self._codes(columns)).astype(np.int64)
+        if (new := found < 0).any():
+            codes = np.column_stack([pd.factorize(values[new])[0] for values in columns])
+            found[new] = -1 - np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+        return found

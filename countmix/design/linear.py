@@ -1,0 +1,130 @@
+"""The columns of ordinary terms, for fixed effects, random slopes and dispersion alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from countmix import limits
+from countmix.design import table
+from countmix.design.functions import Labelled
+from countmix.design.labels import levels_of, positions
+from countmix.design.scope import Frame
+from countmix.errors import DataError, FormulaError, few
+from countmix.formula import engine
+from countmix.formula.expression import Expression
+from countmix.formula.terms import Term
+
+
+def check_size(columns: float, entries: float) -> None:
+    """Refuse a design that is past the limits."""
+    if columns > limits.COLUMNS:
+        raise DataError(
+            f"The model would have {columns:,.0f} columns; the limit is {limits.COLUMNS:,}. "
+            "A factor with many levels belongs in a random effect, such as (1|g)."
+        )
+    if entries > limits.DESIGN_ENTRIES:
+        raise DataError(f"The design would hold {entries:,.0f} numbers; the limit is {limits.DESIGN_ENTRIES:,}.")
+
+
+def _refuse_numbers_as_text(name: str, values: pd.Series, levels: pd.Index) -> None:
+    if levels.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype) or len(levels) < 3:
+        return
+    texts = pd.Series(levels.astype(str)).str.strip().str.replace(",", ".")
+    numbers = pd.to_numeric(texts, errors="coerce")
+    many = len(levels) > min(20, len(values) / 2) or (numbers.dropna() % 1 != 0).any()
+    if numbers.notna().mean() > 0.8 and many:
+        raise DataError(
+            f"{name} holds numbers stored as text ({few(levels)}), which would make a factor with "
+            f"{len(levels)} levels. Convert it with pandas.to_numeric, or write C({name}) for a factor."
+        )
+
+
+def is_factor(expression: Expression, rows: Frame) -> bool:
+    """Whether an expression gives labels."""
+    value = rows.scope.evaluate(expression, rows)
+    return isinstance(value, Labelled) or (np.ndim(value) == 1 and table.is_labels(rows.series(expression, value)))
+
+
+class Linear:
+    """Terms with their factors' levels frozen. `kept` lists the columns that are in use."""
+
+    def __init__(self, terms: Sequence[Term], rows: Frame) -> None:
+        self.terms = list(terms)
+        self.factors = list(dict.fromkeys(factor for term in terms for factor in term))
+        self.levels: dict[Expression, pd.Index] = {}
+        for factor in self.factors:
+            if is_factor(factor, rows):
+                value = rows.scope.evaluate(factor, rows)
+                labels, order = rows.labels(factor, value), value.levels if isinstance(value, Labelled) else None
+                self.levels[factor] = levels_of(factor.name, labels, rows.notes, order)
+                if not isinstance(value, Labelled):
+                    _refuse_numbers_as_text(factor.name, labels, self.levels[factor])
+        values = self._values(rows)
+        widths = {f: len(self.levels[f]) if f in self.levels else len(values[f.name]) if isinstance(values[f.name], dict) else 1 for f in self.factors}
+        check_size(
+            sum(math.prod(max(widths[f] - (f in self.levels), 1) for f in term) for term in terms),
+            len(rows) * sum(math.prod(widths[f] for f in term if f not in self.levels) for term in terms),
+        )
+        self.training, self.all_names, self.owner = self._code(values, len(rows))
+        if len(set(self.all_names)) < len(self.all_names):
+            raise FormulaError(f"Two columns would share a name among {few(self.all_names, 12)}; rename one.")
+        self.kept = np.arange(len(self.all_names))
+
+    @property
+    def names(self) -> list[str]:
+        """Of the columns in use."""
+        return [self.all_names[k] for k in self.kept]
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether a column involves a quantity, and not only labels."""
+        return any(factor not in self.levels for factor in self.terms[self.owner[column]])
+
+    def _values(self, rows: Frame) -> dict[str, Any]:
+        return {factor.name: self._value(factor, rows) for factor in self.factors}
+
+    def _value(self, factor: Expression, rows: Frame) -> Any:
+        value = rows.scope.evaluate(factor, rows)
+        if factor in self.levels:
+            labels, levels = rows.labels(factor, value), self.levels[factor]
+            codes = positions(levels, labels)
+            problem = f"{factor.name} has levels that the fit did not see"
+            table.refuse(codes < 0, rows.index, problem, labels, f"It saw {few(levels, 8)}.")
+            if levels.astype(str).has_duplicates:
+                levels = levels.map(repr)
+            return pd.Categorical.from_codes(codes, levels), value.contrasts if isinstance(value, Labelled) else None
+        if isinstance(value, int | float) and not rows.scope.columns([factor]) and factor.name[0].isdigit():
+            return np.full(len(rows), float(value))
+        if isinstance(value, dict | pd.DataFrame) or (isinstance(value, np.ndarray) and value.ndim == 2):
+            parts = enumerate(value.T) if isinstance(value, np.ndarray) else value.items()
+            return {name: rows.numbers(factor, part) for name, part in parts if not str(name).startswith("__")}
+        return rows.numbers(factor, value)
+
+    def _code(self, values: dict[str, Any], rows: int) -> tuple[sparse.csc_array, list[str], list[int]]:
+        if not self.terms:
+            return sparse.csc_array((rows, 0)), [], []
+        try:
+            matrix, names, owner = engine.code(self.terms, values, rows)
+        except Exception as error:
+            raise FormulaError(f"Cannot code the terms {few(values)}: {error}") from error
+        if not np.all(np.abs(matrix.data) < 1e100):
+            raise DataError(f"A product of {few(values)} is beyond 1e100; rescale the predictors.")
+        return matrix, names, owner
+
+    def matrix(self, rows: Frame) -> sparse.csr_array:
+        """The columns in use, for any rows."""
+        return sparse.csr_array(self._code(self._values(rows), len(rows))[0][:, self.kept])
+
+    def support(self, rows: Frame) -> sparse.csc_array:
+        """All columns with every quantity set to one: where the labels allow each to be non-zero."""
+        one, values = np.ones(len(rows)), self._values(rows)
+        for name, value in values.items():
+            values[name] = dict.fromkeys(value, one) if isinstance(value, dict) else value if isinstance(value, tuple) else one
+        matrix = self._code(values, len(rows))[0]
+        matrix.eliminate_zeros()
+        return matrix

@@ -1,0 +1,133 @@
+"""What all penalised terms share: `by=` levels, a varying coefficient, and their place in a model.
+
+To add a kind of term, subclass `Smooth`; docs/architecture.md lists the steps.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from countmix.design import table
+from countmix.design.arrays import Block
+from countmix.design.labels import Groups
+from countmix.design.linear import check_size, is_factor
+from countmix.design.scope import Frame
+from countmix.errors import DataError, FormulaError, few
+from countmix.formula.terms import SmoothTerm, term_name
+
+
+class Smooth(ABC):
+    """`copies` sets of `size` coefficients: one set for each level of `by`."""
+
+    size: int
+    entries: int  # Non-zero basis values in a row.
+
+    def __init__(self, term: SmoothTerm, rows: Frame) -> None:
+        self.axes = term.axes
+        self.by = term.by + tuple(f for f in term.times if is_factor(f, rows))
+        self.times = tuple(f for f in term.times if f not in self.by)
+        inside = [axis.name for axis in term.axes] + [f"by={f.name}" for f in term.by]
+        self.name = f"{term.function}({', '.join(inside)})" + "".join(f":{f.name}" for f in term.times)
+        self.groups, self.copies = None, 1
+        if self.by:
+            self.groups = Groups([f.unlabelled().name for f in self.by], [rows.labels(f) for f in self.by], rows.notes)
+            self.copies = len(self.groups)
+            if self.copies > len(rows) / 3:
+                raise DataError(
+                    f"{self.name}: {term_name(self.by)} has {self.copies} levels in {len(rows)} rows, "
+                    "and each would get its own curve. For a coefficient that varies, write bs(x):w."
+                )
+        self.multiplier_size = float(np.sqrt(np.mean(self._multiplier(rows) ** 2)))
+        if not self.multiplier_size > 1e-100:
+            raise DataError(f"{self.name}: {term_name(self.times)} is zero in every row.")
+        places = self.places(rows)
+        for axis, spread in zip(self.axes, np.ptp(places, axis=0), strict=True):
+            if not spread > 1e-100:
+                raise DataError(f"{self.name}: {axis.name} has only one value, so there is no curve to fit.")
+        settings = {word: rows.scope.setting(value) for word, value in term.options.items()}
+        try:
+            self._learn(places, rows.notes, **settings)
+        except DataError:
+            raise
+        except (ValueError, TypeError) as error:
+            raise FormulaError(f"{self.name}: {error}") from None
+        check_size(self.size * self.copies, len(rows) * self.entries)
+
+    @abstractmethod
+    def _learn(self, places: np.ndarray, notes: list[str], **settings: Any) -> None:
+        """Check the settings and freeze the basis."""
+
+    @abstractmethod
+    def _basis(self, places: np.ndarray, notes: list[str]) -> sparse.csr_array:
+        """One copy's basis functions."""
+
+    @abstractmethod
+    def default_priors(self, scale: float) -> dict[str, Any]:
+        """By name, for latent values of this sd."""
+
+    @abstractmethod
+    def block(self, priors: Mapping[str, Any], scale: float) -> Block:
+        """The prior, for the sampler."""
+
+    @abstractmethod
+    def scalars(self, hyper: np.ndarray) -> dict[str, np.ndarray]:
+        """The reported hyperparameters, from the sampler's."""
+
+    @abstractmethod
+    def describe(self, hyper: np.ndarray) -> str:
+        """The basis in a few words."""
+
+    @abstractmethod
+    def frozen(self) -> list[float]:
+        """The numbers that fix what the coefficients mean; a saved fit is checked against them."""
+
+    def trends(self) -> np.ndarray:
+        """Columns of coefficients for shapes, other than a constant, that are not penalised."""
+        return np.zeros((self.size, 0))
+
+    def level_weights(self) -> np.ndarray | None:
+        """Weights that give a curve's mean, if that is to be reported among the fixed effects."""
+        return None
+
+    def concerns(self, hyper: np.ndarray) -> list[str]:
+        """Warnings about the fitted term."""
+        return []
+
+    def places(self, rows: Frame) -> np.ndarray:
+        """Rows by axes."""
+        return np.column_stack([rows.numbers(axis) for axis in self.axes])
+
+    def _multiplier(self, rows: Frame) -> np.ndarray:
+        return np.prod([np.ones(len(rows)), *(rows.numbers(f) for f in self.times)], axis=0)
+
+    def copy_and_weight(self, rows: Frame) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's level of `by`, and the number that its curve is multiplied by."""
+        level = np.zeros(len(rows), np.int64)
+        if self.groups:
+            labels = [rows.labels(f) for f in self.by]
+            level = self.groups.find(labels)
+            problem = f"{term_name(self.by)} has levels that the fit did not see"
+            table.refuse(level < 0, rows.index, problem, labels[0], f"It saw {few(self.groups.labels, 8)}.")
+        return level, self._multiplier(rows) / self.multiplier_size
+
+    def matrix(self, rows: Frame) -> sparse.csr_array:
+        """The term's columns."""
+        basis, (level, weight) = self._basis(self.places(rows), rows.notes), self.copy_and_weight(rows)
+        lengths = np.diff(basis.indptr)
+        parts = (basis.data * np.repeat(weight, lengths), basis.indices + np.repeat(level * self.size, lengths), basis.indptr)
+        return sparse.csr_array(parts, shape=(len(rows), self.size * self.copies))
+
+    def beyond_basis(self, rows: Frame) -> Any:
+        """What `add_beyond_basis` needs, indexable by rows; None if the columns say everything."""
+        return None
+
+    def add_beyond_basis(
+        self, out: np.ndarray, extra: Any, coefficients: np.ndarray, hyper: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Add to draws of the predictor what the columns leave out."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Formula text in, terms out. Nothing here sees data."""

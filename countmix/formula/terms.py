@@ -1,0 +1,54 @@
+"""What a formula says."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from countmix.formula.expression import Expression
+
+Term = tuple[Expression, ...]  # The factors of an interaction; none for the intercept.
+
+
+def term_name(term: Term) -> str:
+    """As it would be typed."""
+    return ":".join(factor.name for factor in term)
+
+
+@dataclass(frozen=True)
+class Bar:
+    """Random effects: `(terms | group)`, or `||` if they are not correlated."""
+
+    terms: tuple[Term, ...]
+    group: Term
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class SmoothTerm:
+    """A `bs()` or `gp()` call, and the factors that it interacts with."""
+
+    function: str
+    axes: tuple[Expression, ...]
+    by: Term
+    times: Term
+    options: dict[str, Expression]
+
+
+@dataclass(frozen=True)
+class Serial:
+    """`ar1(time | group)`."""
+
+    time: Expression
+    group: Term
+
+
+@dataclass
+class Formula:
+    """A model's terms, by kind."""
+
+    response: Expression
+    fixed: list[Term] = field(default_factory=list)
+    smooths: list[SmoothTerm] = field(default_factory=list)
+    bars: list[Bar] = field(default_factory=list)
+    offsets: list[Expression] = field(default_factory=list)
+    serial: Serial | None = None

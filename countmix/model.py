@@ -1,0 +1,195 @@
+"""The model: a formula bound to data, ready to fit."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countmix.design import intake, matrices
+from countmix.design.design import Design
+from countmix.errors import ConvergenceWarning, caller, suggestion, warn, whole_number
+from countmix.native.algebra import one_blas_thread
+from countmix.posterior.fitting import as_seed, checked_run, fit_design
+from countmix.posterior.prior import prior_draws
+from countmix.results import CountMixResults, simulated_frame
+
+MODEL_OPTIONS = ("transform", "random", "dispersion", "exposure", "offset", "upper", "noise", "priors", "subset", "missing")
+RUN_OPTIONS = ("draws", "warmup", "chains", "thin", "seed", "cores", "progress", "executor")
+
+
+def split_options(options: Mapping[str, Any], run: tuple[str, ...] = RUN_OPTIONS) -> tuple[dict, dict]:
+    """The model's options and the run's."""
+    for name in options:
+        if name not in MODEL_OPTIONS + run:
+            raise TypeError(f"Unknown option {name!r}. {suggestion(name, MODEL_OPTIONS + run)}")
+    model = {name: value for name, value in options.items() if name in MODEL_OPTIONS}
+    return model, {name: value for name, value in options.items() if name in run}
+
+
+def callers_names() -> Mapping[str, Any]:
+    """The variables and functions that a formula may refer to."""
+    frame = caller()
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class CountMix:
+    """A mixed model for counts: a latent Gaussian value, rounded.
+
+    Most models are made by `CountMix.from_formula`. This constructor takes arrays, frames or the
+    output of `patsy.dmatrices`, as statsmodels' do.
+
+    Args:
+        endog: The counts.
+        exog: The fixed-effect columns. No intercept is added. By default, only an intercept.
+        groups: Labels for random intercepts: one column, or a frame or dict of several.
+        **options: As in `from_formula`.
+    """
+
+    def __init__(self, endog: Any, exog: Any = None, groups: Any = None, **options: Any) -> None:
+        formula, data, columns = matrices.as_formula(endog, exog, groups)
+        self._build(intake.gather(formula, data, {}, columns, **split_options(options, ())[0]))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        transform: str | float = "auto",
+        random: str | Mapping[str, str] = "dp_mixture",
+        dispersion: str | None = None,
+        exposure: Any = None,
+        offset: Any = None,
+        upper: int | None = None,
+        noise: bool | str = True,
+        priors: Mapping[str, Any] | None = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> CountMix:
+        """Make a model from a formula such as `"y ~ bs(time, by=dose) + (1|subject)"`.
+
+        A formula is code: it may call your own functions, so never take one from a stranger.
+
+        Args:
+            formula: Fixed effects, `bs()`, `gp()`, lme4's bars, `ar1()` and `offset()`.
+            data: A pandas or polars frame, an Arrow table, or a dict of columns.
+            transform: The scale of the latent value: `"identity"`, `"sqrt"`, `"log"`, a power from
+                0 to 2, or `"auto"` to sample the power.
+            random: The distribution of random effects: `"dp_mixture"`, `"dp"` or `"normal"`, or a
+                dict of those by grouping factor.
+            dispersion: A formula such as `"~ arm"` for the log of the residual sd. By default it is
+                linear in log exposure if that varies; `"1"` makes it constant.
+            exposure: A column's name, or one value a row; the same as `offset(log(exposure))`.
+            offset: The log of the exposure, in the same forms.
+            upper: A count that stands for that many or more.
+            noise: `"normal"`; `"mixture"` for heavier tails; `False` for none, which turns `"auto"`
+                into `"identity"`. `True` is the mixture under `"auto"` without `ar1()`, else normal.
+            priors: Replacements for entries of `model.priors`, from `countmix.priors`.
+            subset: The rows to use: a mask, index labels, or text such as `"age > 30"`.
+            missing: `"drop"` rows with missing values, with a warning, or `"raise"`.
+        """
+        source = intake.gather(
+            formula, data, callers_names(), transform=transform, random=random, dispersion=dispersion,
+            exposure=exposure, offset=offset, upper=upper, noise=noise, priors=priors, subset=subset,
+            missing=missing,
+        )  # fmt: skip
+        return cls.__new__(cls)._build(source)
+
+    def _build(self, source: intake.Source, quiet: bool = False) -> CountMix:
+        with one_blas_thread():
+            self._design = Design(source)
+        for note in [] if quiet else self._design.notes:
+            warn(note)
+        return self
+
+    def __getstate__(self) -> intake.Source:
+        return self._design.source
+
+    def __setstate__(self, source: intake.Source) -> None:
+        self._build(source, quiet=True)
+
+    def __repr__(self) -> str:
+        return f"<CountMix {self.formula!r}, {len(self.endog)} rows>"
+
+    @property
+    def formula(self) -> str:
+        """The model's formula."""
+        return self._design.source.formula
+
+    @property
+    def priors(self) -> Mapping[str, Any]:
+        """Every prior by name. Print it to see them."""
+        return self._design.priors
+
+    @property
+    def endog(self) -> np.ndarray:
+        """The counts of the rows in use."""
+        return self._design.counts.astype(np.int64)
+
+    @property
+    def exog(self) -> np.ndarray:
+        """The fixed-effect columns of the rows in use."""
+        return self._design.fixed.linear.matrix(self._design.rows).toarray()
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._design.response.name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The fixed effects' names."""
+        return list(self._design.fixed.names)
+
+    def fit(
+        self,
+        *,
+        draws: int = 1000,
+        warmup: int = 500,
+        chains: int = 4,
+        thin: int = 1,
+        seed: Any = None,
+        cores: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> CountMixResults:
+        """Sample the posterior. A `ConvergenceWarning` says if the draws fall short.
+
+        Args:
+            draws: The draws to keep from each chain.
+            warmup: The sweeps that tune each chain, and are discarded.
+            chains: The number of chains.
+            thin: Keep one sweep in this many.
+            seed: A whole number. It gives the same draws whatever `cores` and `executor` are.
+            cores: How many chains run at once, on threads. By default, as many as there are cores.
+            progress: Whether to show a bar. By default only terminals and notebooks get one.
+            executor: A `concurrent.futures` executor or a Dask client to run the chains on.
+        """
+        run = checked_run(draws, warmup, chains, thin, seed)
+        results = CountMixResults(self, fit_design(self._design, run, cores, progress, executor))
+        for concern in results._concerns:
+            warn(concern, ConvergenceWarning)
+        return results
+
+    def simulate_prior(self, new: Any = None, size: int = 1, *, which: str = "count", seed: Any = None) -> pd.DataFrame:
+        """Draw from the prior, with a row for each row of data and a column for each draw.
+
+        Args:
+            new: The rows to simulate; by default the model's own.
+            size: The number of draws.
+            which: `"count"`, its expectation `"mean"`, or the `"latent"` mean.
+            seed: A whole number, for the same draws again.
+        """
+        seed = as_seed(seed)
+        prior = prior_draws(self._design, whole_number("size", size, 1), seed)
+        return simulated_frame(prior, new, size, "fitted", which, seed)
+
+
+def fit(formula: str, data: Any, **options: Any) -> CountMixResults:
+    """Make a model and fit it. Takes the options of `CountMix.from_formula` and of `CountMix.fit`."""
+    model, run = split_options(options)
+    return CountMix.from_formula(formula, data, **model).fit(**run)

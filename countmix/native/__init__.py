@@ -1,0 +1,1 @@
+"""Compiled building blocks: calling kernels, normal probabilities, random numbers, algebra."""

@@ -1,0 +1,1 @@
+"""Draws and a design in; predictions, effects and scores out."""

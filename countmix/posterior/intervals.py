@@ -1,0 +1,42 @@
+"""Credible intervals and bands."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+
+def tails(alpha: float) -> tuple[float, float]:
+    """The probabilities at the ends of a central interval."""
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise ValueError(f"alpha must be between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
+    return alpha / 2, 1 - alpha / 2
+
+
+def interval(draws: np.ndarray, alpha: float) -> np.ndarray:
+    """The lower and upper ends, over the first axis."""
+    with np.errstate(invalid="ignore"):
+        return np.quantile(draws, tails(alpha), axis=0)
+
+
+def simultaneous(draws: np.ndarray, alpha: float) -> np.ndarray:
+    """The narrowest band of equal ranks that holds whole curves (Besag et al., 1995)."""
+    from scipy.stats import rankdata
+
+    depth = np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0)).min(axis=1)
+    rank = min(int(np.quantile(depth, 2 * tails(alpha)[0], method="lower")), (len(draws) + 1) // 2)
+    return np.sort(draws, axis=0)[[rank - 1, -rank]]
+
+
+def tail_probability(draws: np.ndarray) -> np.ndarray:
+    """Twice the smaller of the shares of draws above and below zero."""
+    return 2 * np.minimum(np.mean(draws > 0, axis=0), np.mean(draws < 0, axis=0))
+
+
+def describe(draws: Mapping[str, np.ndarray], alpha: float) -> pd.DataFrame:
+    """The posterior mean, sd and central interval of named draws."""
+    rows = [(x.mean(), x.std(ddof=len(x) > 1), *interval(x, alpha)) for x in draws.values()]
+    return pd.DataFrame(rows, list(draws), ["estimate", "std_err", "conf_low", "conf_high"], dtype=float)

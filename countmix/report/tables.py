@@ -1,0 +1,150 @@
+"""Titled tables as text, HTML, Markdown, LaTeX and CSV, with users' labels escaped for each."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+WIDTH = 80
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}",
+    **{letter: "\\" + letter for letter in "&%$#_{}"},
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Table:
+    """`cells` is `frame` as text, with the labels first. Without a `header` it lists facts."""
+
+    title: str
+    frame: pd.DataFrame
+    header: Sequence[str]
+    cells: Sequence[Sequence[str]]
+    notes: Sequence[str] = field(default_factory=list)
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Fixed decimals where those show enough, and otherwise significant digits."""
+    if math.isnan(value):
+        return ""
+    size = abs(value)
+    if size == 0 or 5 * 10.0**-digits <= size < 1e5:
+        return f"{value:.{max(digits - max(len(f'{size:.0f}') - 2, 0), 0)}f}"
+    return f"{value:.{digits + 1}f}" if 5 * 10.0 ** -(digits + 1) <= size < 1 else f"{value:.1e}"
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(letter, letter) for letter in _one_line(text))
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", html.escape(_one_line(text), quote=False))
+
+
+def _spreadsheet(text: str) -> str:
+    """A leading quote keeps a spreadsheet from reading text as a formula."""
+    is_number = re.fullmatch(r"-?[\d.]+(e[+-]\d+)?", text)
+    return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") and not is_number else text
+
+
+def _tabulate(table: Table, style: str, cells: Sequence[Sequence[str]], header: Sequence[str]) -> str:
+    from tabulate import tabulate
+
+    align = ["left"] + ["right" if table.header else "left"] * (len(cells[0]) - 1)
+    return tabulate(cells, header, style, disable_numparse=True, colalign=align)
+
+
+def _wrap(text: str, width: int = WIDTH) -> list[str]:
+    return textwrap.wrap(_one_line(text), width, break_on_hyphens=False) or [""]
+
+
+def _text(table: Table) -> list[str]:
+    columns = list(zip(*([table.header] if table.header else []), *table.cells, strict=True))
+    widths = [max(map(len, column)) for column in columns]
+    padded = [max(width, len(name) + 2) for width, name in zip(widths, table.header, strict=False)] or widths
+    # The labels wrap so that the numbers fit; in a list of facts, the facts wrap.
+    wrapped = 0 if table.header else 1
+    room = max(WIDTH - sum(padded) + padded[wrapped] - 2 * (len(widths) - 1), 12)
+    cells = [["\n".join(_wrap(cell, room)) if k == wrapped else _one_line(cell) for k, cell in enumerate(row)] for row in table.cells]
+    body = _tabulate(table, "simple" if table.header else "plain", cells, [*map(_one_line, table.header)])
+    return [*(_wrap(table.title) if table.title else []), *body.splitlines(), *(line for note in table.notes for line in _wrap(note))]
+
+
+class Summary:
+    """Tables that print as text, show as HTML in notebooks, and export."""
+
+    def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+        self._title, self._tables, self._notes = title, [table for table in tables if table.cells], list(notes)
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """The tables as frames, unrounded, each with its title in `attrs["title"]`."""
+        frames = [table.frame.copy() for table in self._tables]
+        for frame, table in zip(frames, self._tables, strict=True):
+            frame.attrs["title"] = table.title
+        return frames
+
+    def as_text(self) -> str:
+        """Plain text, 80 columns wide."""
+        parts = ["\n".join(line.rstrip() for line in _text(table)) for table in self._tables]
+        parts += ["\n".join(_wrap(note)) for note in self._notes]
+        rule = "=" * WIDTH
+        return f"{self._title.center(WIDTH).rstrip()}\n{rule}\n" * bool(self._title) + "\n\n".join(parts) + f"\n{rule}" * bool(self._title)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_html(self) -> str:
+        """HTML tables."""
+        parts = [f"<h4>{html.escape(self._title)}</h4>"] * bool(self._title)
+        for table in self._tables:
+            caption = f'<table>\n<caption style="text-align: left; font-weight: bold">{html.escape(table.title)}</caption>'
+            body = _tabulate(table, "html", [[*map(_one_line, row)] for row in table.cells], table.header)
+            parts += [caption + body.removeprefix("<table>"), *(f"<p>{html.escape(note)}</p>" for note in table.notes)]
+        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._notes])
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_markdown(self) -> str:
+        """Markdown with pipe tables."""
+        parts = [f"### {_markdown(self._title)}"] * bool(self._title)
+        for table in self._tables:
+            cells, header = [[*map(_markdown, row)] for row in table.cells], [*map(_markdown, table.header)]
+            parts += [f"**{_markdown(table.title)}**"] * bool(table.title)
+            parts += [_tabulate(table, "pipe", cells, header or ["", ""]), *map(_markdown, table.notes)]
+        return "\n\n".join(parts + [*map(_markdown, self._notes)]) + "\n"
+
+    def as_latex(self) -> str:
+        """LaTeX `tabular` environments, which need no package."""
+        parts = [rf"\noindent\textbf{{{_latex(self._title)}}}"] * bool(self._title)
+        for table in self._tables:
+            body = _tabulate(table, "latex_raw", [[*map(_latex, row)] for row in table.cells], [*map(_latex, table.header)])
+            parts += [rf"\medskip\noindent\textbf{{{_latex(table.title)}}}"] * bool(table.title)
+            parts += [r"\noindent" + body.replace("{tabular}{ll}", r"{tabular}{lp{0.7\linewidth}}", 1)]
+            parts += [rf"\noindent {_latex(note)}" for note in table.notes]
+        return "\n\n".join(parts + [rf"\medskip\noindent {_latex(note)}" for note in self._notes]) + "\n"
+
+    def as_csv(self) -> str:
+        """The tables one after another, with an empty line between them."""
+        out = io.StringIO()
+        writer = csv.writer(out, lineterminator="\n")
+        for table in self._tables:
+            rows = [[table.title]] * bool(table.title) + [table.header] * bool(table.header)
+            rows += [*table.cells, *([note] for note in table.notes), []]
+            writer.writerows([_spreadsheet(_one_line(cell)) for cell in row] for row in rows)
+        writer.writerows([_spreadsheet(_one_line(note))] for note in self._notes)
+        return out.getvalue()

@@ -1,0 +1,1 @@
+"""Arrays and priors in, draws out. docs/algorithm.md describes the sweep."""

@@ -1,0 +1,1 @@
+"""The steps for one grouping factor's effects."""

@@ -1,0 +1,49 @@
+"""One grouping factor in one chain: its state, and the order of its steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from countmix.design.arrays import Arrays, Grouping
+from countmix.native.calls import Call
+from countmix.native.random import Stream
+from countmix.sampler.coefficients import System
+from countmix.sampler.random import between, labels, levels, scales, split_merge, state
+
+
+class Factor:
+    """Holds the arrays that the factor's kernels share."""
+
+    def __init__(
+        self, arrays: Arrays, grouping: Grouping, room: int, generator: np.random.Generator
+    ) -> None:
+        self.grouping = grouping
+        self.clustered = grouping.distribution != "normal"
+        slots = state.slots_for(grouping) * (room if self.clustered else 1)
+        self.effects = state.start(grouping, slots, generator)
+        self.scales = scales.start(grouping, arrays.scale, self.effects, generator)
+        self.data = state.likelihood(self.effects)
+        self.levels = levels.index_levels(grouping)
+        self.cross = levels.prepare_cross(arrays, grouping, slots)
+        self.tail = np.zeros(1)
+        self.silent = np.zeros(0, np.uint32)
+        discrete = grouping.distribution == "dp"
+        self.between = between.prepare(arrays, grouping, slots) if discrete else None
+        lags = arrays.residual.lags
+        changes = grouping.level != np.roll(grouping.level, 1)
+        self.cuts_series = lags is not None and bool(np.any(changes & np.isfinite(lags)))
+
+    def steps(self, rng: Stream, system: System | None = None) -> list[Call]:
+        """Update everything from `data.level`. With `system`, coefficients may move as well."""
+        effects, data = self.effects, self.data
+        calls = [Call(scales.draw_scales, rng, self.scales, effects, data)]
+        if self.clustered:
+            calls += [
+                Call(split_merge.split_or_merge, rng, effects, data, split_merge.prepare(effects)),
+                Call(state.draw_atoms, rng, effects, data),
+                Call(labels.draw_labels, rng, effects, data, np.zeros(len(effects.size))),
+                Call(labels.draw_sticks, rng, effects, self.tail),
+            ]
+        if self.between and system:
+            calls.append(Call(between.draw_between, rng, self.between, effects, data, system))
+        return [*calls, Call(state.draw_effects, rng, effects, data)]

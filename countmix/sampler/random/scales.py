@@ -1,0 +1,88 @@
+"""Gibbs step: a factor's sds and correlations, with its effects and atoms integrated out."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from countmix.design.arrays import Grouping
+from countmix.native.algebra import fill
+from countmix.native.calls import kernel, run
+from countmix.native.random import Stream
+from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
+from countmix.sampler.random.evidence import absorb, pool
+from countmix.sampler.random.state import Effects, Likelihood
+
+
+class Scales(NamedTuple):
+    """The log sds of the deviations, those of the atoms, and canonical partial correlations.
+
+    The two sds of an effect share one prior: their total has the stated density, and the atoms'
+    share of the total variance is uniform.
+    """
+
+    value: np.ndarray
+    densities: np.ndarray
+    spread_at: int  # Where each kind of log sd begins, or -1.
+    base_at: int
+    pairs: np.ndarray
+    tuning: Slicer
+
+
+def start(grouping: Grouping, scale: float, effects: Effects, rng: np.random.Generator) -> Scales:
+    """Dispersed sds, and no correlation."""
+    size, pairs = grouping.values.shape[1], np.array(list(grouping.correlations), int).reshape(-1, 2)
+    places = {"normal": (0, -1), "dp": (-1, 0), "dp_mixture": (0, size)}[grouping.distribution]
+    logs = np.log(scale * rng.uniform(0.2, 0.8, max(places) + size))
+    value = np.concatenate([logs, np.zeros(len(pairs))])
+    densities = np.array([*grouping.sd_densities, *grouping.correlations.values()])
+    scales = Scales(value, densities, *places, pairs, slicer(np.full(len(value), 0.3)))
+    run(_set_roots, value, scales, effects)
+    return scales
+
+
+@kernel
+def _set_roots(x: np.ndarray, scales: Scales, effects: Effects) -> float:
+    """Write both Cholesky factors, and return the log prior density."""
+    spread, base, size = effects.spread, effects.base, len(effects.base)
+    total, pairs = 0.0, len(scales.pairs)
+    fill(spread, 0.0)
+    for k in range(pairs):
+        partial = x[len(x) - pairs + k]
+        total += log_prior(scales.densities, size + k, partial)
+        spread[scales.pairs[k, 0], scales.pairs[k, 1]] = partial
+    for a in range(size):
+        own = math.exp(x[scales.spread_at + a]) if scales.spread_at >= 0 else 0.0
+        shared = math.exp(x[scales.base_at + a]) if scales.base_at >= 0 else 0.0
+        variance = own * own + shared * shared
+        total += log_prior(scales.densities, a, 0.5 * math.log(variance))
+        if scales.spread_at >= 0 and scales.base_at >= 0:
+            total += 2.0 * math.log(own * shared / variance)
+        left, spread[a, a] = 1.0, 1.0
+        for b in range(a + 1):
+            entry = spread[a, b] * math.sqrt(left)
+            left -= entry * entry
+            spread[a, b], base[a, b] = own * entry, shared * entry
+    return total
+
+
+@kernel
+def _target(x: np.ndarray, given: tuple[Scales, Effects, Likelihood]) -> float:
+    scales, effects, data = given
+    total = _set_roots(x, scales, effects)
+    if not total > -math.inf:
+        return -math.inf
+    total += absorb(data.s, data.level, effects.spread, data.smoothed)
+    if scales.base_at >= 0:
+        pool(data.s, data.smoothed, effects.label, data.cluster)
+        total += absorb(data.s, data.cluster, effects.base, data.spare)
+    return total
+
+
+@kernel
+def draw_scales(rng: Stream, scales: Scales, effects: Effects, data: Likelihood) -> None:
+    """Also leaves `data.smoothed` up to date for the steps that follow."""
+    given = (scales, effects, data)
+    slice_step(rng, scales.tuning, _target, given, scales.value, _target(scales.value, given))

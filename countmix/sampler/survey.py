@@ -1,0 +1,140 @@
+"""What warm-up measures: how much each row's count says, and what that makes of the posterior."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from countmix.design.arrays import Arrays
+from countmix.native.calls import inlined, kernel
+from countmix.native.normal import log_bin_mass
+from countmix.rounding import narrow_sd
+from countmix.sampler.coefficients import System, membership
+from countmix.sampler.latent import given_neighbours
+from countmix.sampler.marginal import row_mass
+from countmix.sampler.noise import WEIGHT, Noise, Rows, bin_around, refresh
+from countmix.sampler.random.factor import Factor
+
+_STEP = 0.05  # In sds, for differences in the linear predictor.
+_NUDGE = 1e-4  # For differences in the noise parameters.
+
+
+class Survey(NamedTuple):
+    """Sums over a few states of one chain, by row."""
+
+    share: np.ndarray  # The share of a latent value's information that its count keeps.
+    information: np.ndarray  # Minus the second derivative of the log likelihood in the predictor.
+    mixed: np.ndarray  # Its mixed derivative in the predictor and each noise parameter.
+    states: np.ndarray
+
+
+def blank(rows: int, parameters: int) -> Survey:
+    """No states seen."""
+    return Survey(np.zeros(rows), np.zeros(rows), np.zeros((parameters, rows)), np.zeros(1))
+
+
+@kernel
+def measure_share(rows: Rows, noise: Noise, survey: Survey) -> None:
+    """Add the current state to `share`."""
+    survey.states[0] += 1.0
+    for i in range(len(rows.latent)):
+        centre, scale = given_neighbours(rows, noise.tables, i)
+        low, high, width = bin_around(rows, noise.tables, i, centre, scale)
+        bend = 0.0
+        for k in range(-1, 2):
+            bend += (2 - 3 * k * k) * log_bin_mass(low + k * _STEP, high + k * _STEP, width)
+        survey.share[i] += min(max(bend / _STEP**2, 0.0), 1.0)
+
+
+@inlined
+def _log_mass(rows: Rows, noise: Noise, i: int, shift: float, sharp: float) -> float:
+    factor, exponent = row_mass(rows, noise.tables, i, rows.fitted[i] + shift, noise.value[WEIGHT], sharp)
+    return math.log(factor) + exponent
+
+
+@kernel
+def measure_curvature(rows: Rows, noise: Noise, free: np.ndarray, survey: Survey, steps: np.ndarray) -> None:
+    """Add the current state to `information` and `mixed`, as though the rows were independent."""
+    for i in range(len(steps)):
+        steps[i] = _STEP / noise.tables.kinds[rows.kind[i], 2]
+    for c in range(-1, len(survey.mixed)):
+        at = free[c] if c >= 0 else 0
+        saved = noise.value[at]
+        noise.value[at] += _NUDGE if c >= 0 else 0.0
+        refresh(noise)
+        sharp = 1.0 / narrow_sd(noise.value[WEIGHT])
+        for i in range(len(steps)):
+            up = _log_mass(rows, noise, i, steps[i], sharp)
+            down = _log_mass(rows, noise, i, -steps[i], sharp)
+            slope = (up - down) / (2.0 * steps[i] * _NUDGE)
+            if c >= 0:
+                survey.mixed[c, i] += slope
+                continue
+            survey.information[i] += (2.0 * _log_mass(rows, noise, i, 0.0, sharp) - up - down) / steps[i] ** 2
+            for other in range(len(survey.mixed)):
+                survey.mixed[other, i] -= slope
+        noise.value[at] = saved
+    refresh(noise)
+
+
+class Approximation:
+    """A Gaussian posterior for coefficients and effects, with a given precision for each row."""
+
+    def __init__(self, arrays: Arrays, system: System, factors: list[Factor], weight: np.ndarray) -> None:
+        self.weight, self.cells, self.cell = weight, arrays.cells, arrays.cell
+        self.in_cell = membership(arrays.cell, arrays.cells.shape[0])
+        by_cell = sparse.diags_array(weight @ self.in_cell)
+        prior = system.prior + np.tril(system.prior, -1).T
+        self.given_effects = (self.cells.T @ (by_cell @ self.cells)).toarray() + prior
+        self.factors = [self._factor(factor) for factor in factors]
+        self.precisions = [
+            self.given_effects - (cross.T @ (covariance @ cross)).toarray()
+            for _, _, covariance, cross in self.factors
+        ] or [self.given_effects]
+
+    def _factor(self, factor: Factor) -> tuple:
+        grouping, effects = factor.grouping, factor.effects
+        (rows, size), levels = grouping.values.shape, grouping.levels
+        columns = (grouping.level[:, None] * size + np.arange(size)).ravel()
+        starts = np.arange(rows + 1) * size
+        design = sparse.csr_array((grouping.values.ravel(), columns, starts), (rows, levels * size))
+        weighted = sparse.csr_array(design.T.multiply(self.weight))
+        information = (weighted @ grouping.values).reshape(levels, size, size)
+        prior = effects.spread @ effects.spread.T + effects.base @ effects.base.T
+        blocks = np.linalg.inv(information + np.linalg.inv(prior))
+        covariance = sparse.bsr_array((blocks, np.arange(levels), np.arange(levels + 1))).tocsr()
+        return design, information, covariance, (weighted @ self.in_cell) @ self.cells
+
+    def respond(self, push: np.ndarray, directions: np.ndarray | None = None) -> tuple[np.ndarray, list]:
+        """How the mode moves when the rows' gradients gain each column of `push`.
+
+        Returns the coefficients' directions (unless they are given), and for each factor its
+        levels' information and what is left of the push for them.
+        """
+        fits = [np.zeros_like(push) for _ in self.factors]
+        found, pulls, weight = directions, [], self.weight[:, None]
+        if not self.factors and found is None:
+            found = np.linalg.solve(self.given_effects, self.cells.T @ (self.in_cell.T @ push))
+        for _ in range(3 if len(fits) > 1 else 1):
+            pulls = []
+            for k, (design, information, covariance, cross) in enumerate(self.factors):
+                left = push - weight * (sum(fits) - fits[k])
+                pull = design.T @ left
+                if directions is None:
+                    score = self.cells.T @ (self.in_cell.T @ left) - cross.T @ (covariance @ pull)
+                    found = np.linalg.solve(self.precisions[k], score)
+                pull = pull - cross @ found
+                fits[k] = design @ (covariance @ pull)
+                pulls.append((information, pull.T.reshape(-1, *information.shape[:2])))
+        assert found is not None
+        return found.T, pulls
+
+
+def slowness(observed: np.ndarray, augmented: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The share of its posterior that one Gibbs step crosses in each direction, slowest first."""
+    shares, directions = linalg.eigh(observed, augmented)
+    shares = np.maximum(shares, 1e-15)
+    return shares, directions / np.sqrt(shares)

@@ -1,0 +1,160 @@
+"""One chain's state, and the steps of a sweep in their order."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from countmix.design.arrays import Arrays, ProcessBlock, SplineBlock
+from countmix.native.calls import Call, run
+from countmix.native.random import stream
+from countmix.native.slicing import Slicer
+from countmix.sampler import (
+    coefficients,
+    holding,
+    latent,
+    marginal,
+    noise,
+    process,
+    smoothness,
+    spline,
+    variance,
+    walls,
+    weights,
+)
+from countmix.sampler.random import follow, levels, nested, silent
+from countmix.sampler.random.factor import Factor
+
+# Each module has `prepare`, `precision` and `update`.
+BLOCK_STEPS: dict[type, Any] = {SplineBlock: spline, ProcessBlock: process}
+
+
+class Marginal(NamedTuple):
+    """A marginal move, and how each factor follows it."""
+
+    move: marginal.Move
+    followers: list[follow.Follower]
+
+
+class Sweep:
+    """Warm-up decides on `held`, `marginals` and each factor's `silent` levels."""
+
+    def __init__(self, arrays: Arrays, seed: np.random.SeedSequence, room: int = 1) -> None:
+        self.arrays, self.rng = arrays, stream(seed)
+        generator = np.random.Generator(np.random.PCG64(seed))
+        self.serial = arrays.residual.lags is not None
+        self.rows, self.noise = noise.start(arrays, generator)
+        self.variance = variance.prepare(self.rows, self.noise)
+        self.weights = weights.prepare(len(arrays.cell))
+        self.cells = coefficients.gather_cells(arrays)
+        # The largest factor comes first: the smooths' updates integrate it out.
+        self.factors = [Factor(arrays, grouping, room, generator) for grouping in arrays.groupings]
+        self.factors.sort(key=lambda factor: (factor.cuts_series, -factor.grouping.levels))
+        dense = any(factor.clustered for factor in self.factors)
+        self.system = coefficients.start(arrays, self.cells, [f.cross.pattern for f in self.factors], dense)
+        self.smooths, at = [], 0
+        for block in arrays.blocks:
+            steps = BLOCK_STEPS[type(block)]
+            smooth = smoothness.start(block, at, len(arrays.fixed_mean), self.system, generator)
+            kind = steps.prepare(block)
+            run(steps.precision, smooth.value, kind, smooth.precision)
+            run(smoothness.install, smooth, self.system)
+            self.smooths.append((steps, kind, smooth))
+            at += block.size * block.copies
+        self.rows.fitted[:] = (arrays.cells @ self.system.value)[arrays.cell]
+        self.order = walls.order_constraints(arrays)
+        self.order_walls = walls.prepare(self.order)
+        self.nestings = [
+            (nesting, inner, outer)
+            for outer, inner in itertools.permutations(self.factors, 2)
+            if (nesting := nested.prepare(outer.grouping, inner.grouping))
+        ]
+        self.held: tuple[holding.Held, walls.Walls] | None = None
+        self.marginals: list[Marginal] = []
+
+    def slicers(self) -> list[Slicer]:
+        """The slice samplers that warm-up tunes from their own draws."""
+        smooths = [smooth.tuning for _, _, smooth in self.smooths]
+        return [self.variance.tuning, *smooths]
+
+    def steps(self) -> list[Call]:
+        """One sweep."""
+        calls = [call for move in self.marginals for call in self._marginal(move)] + self._noise()
+        if all(factor.cuts_series for factor in self.factors):
+            calls += [*self._likelihood(), *self._coefficients(self.order_walls, smooths=True)]
+            calls.append(Call(coefficients.update_rows, self.rows, self.cells, self.system))
+        for factor in self.factors:
+            calls += self._factor(factor, smooths=factor is self.factors[0] and not factor.cuts_series)
+        for nesting, inner, outer in self.nestings:
+            pair = (inner.effects, inner.levels, outer.effects, outer.levels)
+            calls.append(Call(nested.gather_totals, nesting, inner.effects, outer.effects, outer.data))
+            calls += [*outer.steps(self.rng), Call(nested.restore_totals, nesting, *pair)]
+        return calls + self._held()
+
+    def _order(self, within: walls.Walls) -> list[Call]:
+        return [Call(walls.measure_order, self.system, within)] if within.ordered else []
+
+    def _marginal(self, marginal_move: Marginal) -> list[Call]:
+        move, pairs = marginal_move.move, list(zip(self.factors, marginal_move.followers, strict=False))
+        draw = marginal.draw_serial if self.serial else marginal.draw_independent
+        return [
+            Call(marginal.aim, move, self.noise, self.cells, self.system),
+            *(Call(follow.aim, self.rng, way, f.levels, f.effects, f.data, move) for f, way in pairs),
+            *self._order(self.order_walls),
+            Call(draw, self.rng, move, self.rows, self.noise, self.system, self.order_walls),
+            *(Call(follow.follow, way, f.levels, f.effects, move) for f, way in pairs),
+        ]
+
+    def _noise(self) -> list[Call]:
+        kind, shared = self.arrays.residual.kind, (self.rng, self.rows, self.noise)
+        draw = latent.draw_mixture if kind == "mixture" else latent.draw_independent
+        calls = [Call(latent.draw_serial if self.serial else draw, *shared)]
+        return calls if kind == "none" else [*calls, Call(variance.draw_variance, *shared, self.variance)]
+
+    def _likelihood(self, *adjustments: Call) -> list[Call]:
+        weigh = weights.weigh_serial if self.serial else weights.weigh_independent
+        return [
+            Call(weigh, self.rows, self.noise, self.weights),
+            *adjustments,
+            Call(coefficients.assemble, self.weights, self.cells, self.system),
+        ]
+
+    def _coefficients(self, within: walls.Walls, smooths: bool) -> list[Call]:
+        calls = self._order(within)
+        for steps, kind, smooth in self.smooths if smooths else []:
+            calls.append(Call(steps.update, self.rng, kind, smooth, self.system, within))
+        if len(within.up):
+            return [*calls, Call(walls.draw_within, self.rng, self.system, within)]
+        return [*calls, Call(coefficients.draw_coefficients, self.rng, self.system)]
+
+    def _factor(self, factor: Factor, smooths: bool) -> list[Call]:
+        index, effects, data = factor.levels, factor.effects, factor.data
+        cut = [Call(weights.decouple, self.rng, self.weights, index.of_row)] if factor.cuts_series else []
+        calls = [
+            *self._likelihood(*cut),
+            Call(levels.gather, self.weights, self.cells, index, factor.cross, data),
+            Call(levels.eliminate, index, factor.cross, effects, data, self.system),
+            *self._coefficients(self.order_walls, smooths),
+            Call(levels.follow_coefficients, factor.cross, data, self.system),
+            *factor.steps(self.rng, self.system),
+            Call(coefficients.update_rows, self.rows, self.cells, self.system),
+            Call(levels.update_rows, self.rows, index, effects, data.s),
+        ]
+        if len(factor.silent):
+            shared = (self.rng, self.rows, self.noise, index, effects, data.s)
+            calls.append(Call(silent.slide_levels, *shared, factor.silent))
+        return calls
+
+    def _held(self) -> list[Call]:
+        if self.held is None:
+            return []
+        held, within = self.held
+        hold = Call(holding.hold, self.rng, self.rows, self.noise, self.weights, held, within)
+        return [
+            *self._likelihood(hold),
+            *self._coefficients(within, smooths=True),
+            Call(coefficients.update_rows, self.rows, self.cells, self.system),
+            Call(holding.carry_latent, self.rows, self.cells, held),
+        ]

@@ -1,0 +1,71 @@
+"""Gibbs step: the residual sd and rho, given the latent values."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from countmix.native.algebra import fill
+from countmix.native.calls import kernel
+from countmix.native.random import Stream
+from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
+from countmix.sampler.noise import RHO, Noise, Rows, refresh, refresh_links, standardised
+
+
+class Variance(NamedTuple):
+    """Sums of standardised residuals at each lag: rows, squares, products, squares before."""
+
+    sums: np.ndarray
+    point: np.ndarray
+    tuning: Slicer
+
+
+def prepare(rows: Rows, noise: Noise) -> Variance:
+    """Room for the step."""
+    size = 1 + int(noise.densities[RHO, 1] > 0)
+    sums = np.zeros((len(noise.lags), 4))
+    sums[:, 0] = np.bincount(rows.lag[:-1], minlength=len(sums))
+    return Variance(sums, np.zeros(size), slicer(np.full(size, 2 / math.sqrt(len(rows.latent)))))
+
+
+@kernel
+def _target(x: np.ndarray, given: tuple[Noise, np.ndarray]) -> float:
+    noise, sums = given
+    total = log_prior(noise.densities, 0, x[0])
+    if len(x) > 1:
+        total += log_prior(noise.densities, RHO, x[1])
+        if total == -math.inf:
+            return total
+        refresh_links(noise, x[1])
+    change = noise.value[0] - x[0]
+    growth = math.exp(2.0 * change)
+    for k in range(len(sums)):
+        c, precision = noise.tables.links[k, 0], noise.tables.links[k, 1]
+        squares = sums[k, 1] - 2.0 * c * sums[k, 2] + c * c * sums[k, 3]
+        total += sums[k, 0] * (change + 0.5 * math.log(precision))
+        total -= 0.5 * precision * growth * squares
+    return total
+
+
+@kernel
+def draw_variance(rng: Stream, rows: Rows, noise: Noise, step: Variance) -> None:
+    """One pass over the rows, and then a slice step on their sums."""
+    sums, x = step.sums, step.point
+    for k in range(len(sums)):
+        fill(sums[k, 1:], 0.0)
+    before = 0.0
+    for i in range(len(rows.latent)):
+        now, lag = standardised(rows, noise.tables, i), rows.lag[i]
+        sums[lag, 1] += now * now
+        sums[lag, 2] += now * before
+        sums[lag, 3] += before * before
+        before = now
+    x[-1] = noise.value[RHO]
+    x[0] = noise.value[0]
+    slice_step(rng, step.tuning, _target, (noise, sums), x, _target(x, (noise, sums)))
+    noise.value[0] = x[0]
+    if len(x) > 1:
+        noise.value[RHO] = x[1]
+    refresh(noise)

@@ -1,0 +1,136 @@
+"""Warm-up: choosing and tuning the moves that this posterior needs. Nothing adapts afterwards."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from countmix.native.calls import Program, run
+from countmix.native.slicing import Slicer, retune, slicer
+from countmix.sampler import holding, marginal, noise, survey, walls
+from countmix.sampler.random import follow
+from countmix.sampler.survey import Approximation, Survey
+from countmix.sampler.sweep import Marginal, Sweep
+
+_WINDOW_ENDS = (0.04, 0.1, 0.22, 0.5, 1.0)
+_SHORTEST_WINDOW = 12
+_STATES_SURVEYED = 6
+# Shares of information, as in `Survey.share`, below which a move is added.
+_HELD_ROW = 0.15
+_SILENT_LEVEL = 0.3
+_SLOW_NOISE = 0.6
+_SLOW_DIRECTION = 0.25
+_MOST_DIRECTIONS = 6
+_ENOUGH_TO_BE_GAUSSIAN = 5.0  # Rows' worth of information.
+
+
+class Warmup:
+    """Runs a sweep in windows, and rebuilds it after each."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, residual = sweep, sweep.arrays.residual
+        self.noiseless = residual.kind == "none"
+        self.free = noise.sampled(sweep.arrays)
+        self.rows = len(residual.counts)
+        self.noise_tuning = slicer(np.full(len(self.free), min(0.2, 2 / math.sqrt(self.rows))))
+        self.needs_marginal = not set(residual.densities) <= {"sd", "rho"}
+        if self.needs_marginal:
+            still = np.zeros((len(self.free), len(sweep.system.value)))
+            sweep.marginals = [self._move(self.free, still[:0], still, [], self.noise_tuning)]
+
+    def run(self, sweeps: int, advance: Callable[[Program, int], None]) -> None:
+        """`advance(program, times)` runs sweeps, and may report progress or raise to stop."""
+        done = 0
+        for end in _WINDOW_ENDS:
+            length = round(end * sweeps) - done
+            if length < _SHORTEST_WINDOW and end < 1:
+                continue
+            program, seen = Program(self.sweep.steps()), survey.blank(self.rows, len(self.free))
+            states = []
+            for times in np.diff(np.linspace(0, length, 2 * _STATES_SURVEYED + 1).round()):
+                self._cool(done / max(sweeps, 1))
+                advance(program, int(times))
+                done += int(times)
+                states.append(self.sweep.system.value.copy())
+                if len(states) > _STATES_SURVEYED:
+                    self._survey(seen)
+            self._adapt(seen, np.mean(states[_STATES_SURVEYED:], axis=0))
+        self._cool(1.0)
+
+    def _cool(self, progress: float) -> None:
+        """Without noise, shrink the sd slowly: that draws the curve into every bin."""
+        if self.noiseless:
+            state, arrays, share = self.sweep.noise, self.sweep.arrays, min(progress / 0.4, 1.0)
+            state.value[0] = share * math.log(noise.jitter(arrays)) + (1 - share) * math.log(0.3 * arrays.scale)
+            run(noise.refresh, state)
+
+    def _survey(self, seen: Survey) -> None:
+        sweep = self.sweep
+        run(survey.measure_share, sweep.rows, sweep.noise, seen)
+        if sweep.marginals:
+            run(survey.measure_curvature, sweep.rows, sweep.noise, self.free, seen, np.zeros(self.rows))
+
+    def _adapt(self, seen: Survey, mean: np.ndarray) -> None:
+        sweep = self.sweep
+        for tuning in [*sweep.slicers(), self.noise_tuning]:
+            retune(tuning)
+        walls.retune(sweep.order_walls, self._bounces(sweep.order_walls))
+        share = seen.share / seen.states[0] * (not self.noiseless)
+        for factor in sweep.factors:
+            level = factor.grouping.level
+            quiet = np.bincount(level, share - _SILENT_LEVEL) < 0
+            factor.silent = np.flatnonzero(quiet).astype(np.uint32)
+        if self.noiseless:
+            self._hold(np.ones(self.rows, bool))
+            return
+        sweep.marginals = []
+        if self.needs_marginal or share.mean() < _SLOW_NOISE:
+            self._add_noise_move(seen)
+        if np.mean(share < 2 * _SLOW_DIRECTION) > 0 and len(mean):
+            self._add_coefficient_moves(share, mean)
+
+    def _move(self, free: np.ndarray, dual: np.ndarray, directions: np.ndarray, pulls: list, tuning: Slicer) -> Marginal:
+        move = marginal.prepare(self.sweep.rows, free, dual, directions, tuning)
+        pairs = zip(self.sweep.factors, pulls, strict=False)
+        return Marginal(move, [follow.prepare(factor.effects, *pull) for factor, pull in pairs])
+
+    def _approximation(self, weight: np.ndarray) -> Approximation:
+        return Approximation(self.sweep.arrays, self.sweep.system, self.sweep.factors, weight)
+
+    def _add_noise_move(self, seen: Survey) -> None:
+        information = np.maximum(seen.information, 0) / seen.states[0]
+        directions, pulls = self._approximation(information).respond(seen.mixed.T / seen.states[0])
+        self.sweep.marginals.append(self._move(self.free, directions[:0], directions, pulls, self.noise_tuning))
+
+    def _add_coefficient_moves(self, share: np.ndarray, mean: np.ndarray) -> None:
+        sweep = self.sweep
+        full = sweep.noise.tables.kinds[sweep.rows.kind, 2] ** 2
+        observed, augmented = self._approximation(share * full), self._approximation(full)
+        crossed, directions = survey.slowness(observed.precisions[0], augmented.precisions[0])
+        slow = directions[:, crossed < _SLOW_DIRECTION]
+        self._hold((share < _HELD_ROW) & bool(slow.size))
+        # Where many weak rows add up, walls leave little room, but the posterior is near Gaussian.
+        squares = (sweep.arrays.cells @ slow) ** 2
+        weak = np.bincount(sweep.arrays.cell, share * (share < _HELD_ROW))
+        worth = (weak @ squares) ** 2 / np.maximum(weak @ squares**2, 1e-300)
+        worth *= (weak @ squares) * full.mean() > 0.3
+        slow = slow[:, worth > _ENOUGH_TO_BE_GAUSSIAN][:, :_MOST_DIRECTIONS]
+        if slow.size:
+            dual, tuning = slow.T @ observed.precisions[0], slicer(np.ones(slow.shape[1]))
+            tuning.mean[:], tuning.ellipses[0] = dual @ mean, 1 + slow.shape[1] // 2
+            _, pulls = observed.respond(np.zeros((self.rows, slow.shape[1])), slow)
+            sweep.marginals.append(self._move(self.free[:0], dual, slow.T, pulls, tuning))
+
+    def _hold(self, mask: np.ndarray) -> None:
+        sweep, before = self.sweep, self.sweep.held
+        sweep.held = holding.prepare(sweep.arrays, sweep.order, mask) if mask.any() else None
+        if before and sweep.held:
+            sweep.held[1].travel[:] = before[1].travel
+            walls.retune(sweep.held[1], self._bounces(sweep.held[1]))
+
+    def _bounces(self, within: walls.Walls) -> float:
+        """As many as cost about one sweep, and never very few."""
+        work = len(within.matrix.value) + 4 * len(within.up) + len(self.sweep.system.value) ** 2 / 4
+        return max((300_000 + 50 * self.rows) / max(work, 1), 300 if self.noiseless else 30)

@@ -1,0 +1,137 @@
+"""Functions over whole fits: loading, comparing, tabulating, and fitting many."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from countmix.design import intake
+from countmix.design import table as frames
+from countmix.design.design import Design
+from countmix.errors import ConvergenceWarning, DataError, FormulaError, few, suggestion, warn
+from countmix.model import CountMix, callers_names, split_options
+from countmix.native.algebra import one_blas_thread
+from countmix.posterior import diagnostics
+from countmix.posterior.fitting import check_resources, checked_run, derived_seed, fit_design
+from countmix.posterior.grid import as_names
+from countmix.posterior.intervals import describe, tails
+from countmix.posterior.scores import Score, rank
+from countmix.report.side_by_side import side_by_side
+from countmix.report.tables import Summary
+from countmix.results import CountMixResults
+from countmix.sampler.chain import Run
+from countmix.sampler.parallel import run_tasks
+from countmix.storage import archive
+
+_RUN_DEFAULTS = CountMix.fit.__kwdefaults__ or {}
+
+
+def load(path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = None) -> CountMixResults:
+    """Open a fit that `save` wrote. No code from the file is run.
+
+    Args:
+        path: The file.
+        functions: Your own functions that the formula calls, by name.
+    """
+    with one_blas_thread():
+        posterior = archive.load(path, functions or {})
+    model = CountMix.__new__(CountMix)
+    model._design = posterior.design
+    return CountMixResults(model, posterior)
+
+
+def compare(fits: Mapping[Any, CountMixResults | Score]) -> pd.DataFrame:
+    """Rank fits of the same data, best first, by `loo()` or by scores that you pass instead.
+
+    `elpd_diff` is each fit's shortfall from the best, and `se_diff` its standard error.
+    """
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, CountMixResults | Score) for fit in fits.values()):
+        raise TypeError("compare takes a dict from names to countmix fits or their scores.")
+    return rank({name: fit if isinstance(fit, Score) else fit.loo() for name, fit in fits.items()})
+
+
+def table(fits: Sequence[Any] | Mapping[str, Any], *, alpha: float | None = None, digits: int = 3) -> Summary:
+    """Set the coefficients of countmix and statsmodels fits side by side.
+
+    Args:
+        fits: A list of results, or a dict of them by column title.
+        alpha: Show intervals of probability `1 - alpha` in place of standard errors.
+        digits: Decimal places.
+    """
+    return side_by_side(fits, alpha, digits)
+
+
+def _fit_one(source: intake.Source, run: Run, alpha: float) -> pd.DataFrame:
+    with one_blas_thread():
+        design = Design(source)
+    posterior = fit_design(design, run, cores=1, progress=False)
+    watched = diagnostics.watched(posterior)
+    found = describe(posterior.scalars, alpha).join(watched).rename_axis("term").reset_index()
+    said = design.notes + diagnostics.concerns(posterior, watched)
+    return found.assign(nobs=len(design.rows), warning=" ".join(said) or None)
+
+
+def fit_many(
+    formula: str, data: Any, responses: Sequence[str] | None = None, *, by: str | Sequence[str] | None = None, alpha: float = 0.05, **options: Any
+) -> pd.DataFrame:
+    """Fit one design to many responses, to each group of rows, or both.
+
+    Returns a tidy frame with a row for each fit and parameter. A fit that fails has one row, with
+    the reason in `error`; each fit's warnings are in `warning`.
+
+    Args:
+        formula: With `responses`, only the right side, such as `"~ arm + (1|subject)"`.
+        data: As in `fit`.
+        responses: The columns to use as the response in turn.
+        by: Columns whose every combination gets its own fit.
+        alpha: One minus the intervals' probability.
+        **options: As in `fit`. `cores` and `executor` spread the fits, not their chains.
+    """
+    tails(alpha)
+    model_options, run_options = split_options(options)
+    settings = _RUN_DEFAULTS | run_options
+    resources = {name: settings.pop(name) for name in ("cores", "progress", "executor")}
+    check_resources(**resources)
+    run, frame, groups, names = checked_run(**settings), frames.as_frame(data), as_names(by), as_names(responses)
+    if not names and not groups:
+        raise ValueError("fit_many needs responses=, by=, or both.")
+    for name in set(groups + names) - set(frame.columns):
+        raise DataError(f"There is no column {name!r} in the data. {suggestion(name, frame.columns)}")
+    if names and not formula.lstrip().startswith("~"):
+        raise FormulaError(f"With responses=, give only the right side, as in '~ x + (1|g)', not {formula!r}.")
+    keys, tasks = [], []
+    for name in names or [None]:  # type: ignore[list-item]
+        others = [other for other in names if other != name and other not in formula]
+        whole = f"`{name}` {formula}" if name else formula
+        source = intake.gather(whole, frame.drop(columns=others), callers_names(), **model_options)
+        parts = source.data.groupby(groups, observed=True, dropna=False) if groups else [((), source.data)]
+        portable = intake.trimmed(source)
+        for key, rows in parts:
+            keys.append(dict(zip(["response"] * bool(name) + groups, (name,) * bool(name) + key, strict=True)))
+            part = replace(portable, data=rows[list(portable.data.columns)])
+            tasks.append((part, replace(run, seed=derived_seed(run.seed, len(tasks))), alpha))
+    return _tidy(keys, run_tasks(_fit_one, tasks, "fits", **resources))
+
+
+def _tidy(keys: list[dict], outcomes: list) -> pd.DataFrame:
+    if not keys:
+        raise DataError("The data has no rows.")
+    records, failed, warned = [], [], []
+    for key, outcome in zip(keys, outcomes, strict=True):
+        label = "/".join(map(str, key.values()))
+        if isinstance(outcome, BaseException):
+            failed.append(label)
+            records.append(key | {"error": f"{type(outcome).__name__}: {outcome}"})
+        else:
+            warned += [label] * bool(outcome.warning.notna().any())
+            records += [key | row for row in outcome.to_dict("records")]
+    if failed:
+        warn(f"{len(failed)} of {len(keys)} fits failed ({few(failed)}); see the column 'error'.")
+    if warned:
+        warn(f"{len(warned)} of {len(keys)} fits gave warnings ({few(warned)}); see the column 'warning'.", ConvergenceWarning)
+    columns = ["term", "estimate", "std_err", "conf_low", "conf_high", "r_hat", "ess_bulk", "nobs", "warning", "error"]
+    return pd.DataFrame(records, columns=[*keys[0], *columns])
