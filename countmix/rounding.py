@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from countmix.native.calls import inlined, kernel, run
+from countmix.native.calls import run
+from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import LOG_ROOT_2PI, cdf, log_bin_mass
 
 # The noise mixture's wide component has this many times the sd of its narrow one.

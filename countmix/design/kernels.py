@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from countmix.native.calls import inlined
+from countmix.native.compiler import inlined
 
 KERNELS = ("se", "matern32", "matern52")
 NUGGET = 1e-8  # Added to the diagonal: a smooth kernel's matrix is singular to rounding.

@@ -19,7 +19,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 from threadpoolctl import ThreadpoolController
 
-from countmix.native.calls import address_of, inlined, kernel, vectorised
+from countmix.native.compiler import address_of, inlined, kernel, vectorised
 
 
 def _lapack(name: str) -> types.ExternalFunction:

@@ -3,9 +3,7 @@
 A kernel is a plain function of arrays, numbers and named tuples of those. `Call` binds one to its
 arguments by writing their addresses into a frame, and compiles an entry point that reads the frame.
 All entry points share one C signature, so a `Program` can loop over any list of calls without the
-GIL, while only the kernels in that list are ever compiled. Kernels cannot allocate.
-
-Every use of numba's low-level interface is in this module.
+GIL, while only the kernels in that list are ever compiled.
 """
 
 from __future__ import annotations
@@ -18,120 +16,33 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import event
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from countmix.native.compiler import WORD, kernel
+from countmix.native.frames import numba_type, pack, unpack
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
-_WORD = ir.IntType(64)
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
 _compiling = threading.Lock()
-
-
-def kernel(function: Function) -> Function:
-    """Make a function callable from compiled code."""
-    return register_jitable(fastmath={"contract"}, **_OPTIONS)(function)
-
-
-def inlined(function: Function) -> Function:
-    """A kernel that is small and hot enough to be copied into its callers."""
-    return register_jitable(fastmath={"contract"}, forceinline=True, **_OPTIONS)(function)
-
-
-def vectorised(function: Function) -> Function:
-    """An inlined kernel whose sums may be reordered, which lets them use SIMD."""
-    flags = {"contract", "reassoc"}
-    return register_jitable(fastmath=flags, forceinline=True, **_OPTIONS)(function)
-
-
-@intrinsic
-def float_bits(typing: Any, value: Any) -> Any:
-    """The IEEE 754 bits of a float, as an integer."""
-    return types.int64(types.float64), lambda _, build, __, args: build.bitcast(args[0], _WORD)
-
-
-@intrinsic
-def address_of(typing: Any, array: Any) -> Any:
-    """The address of an array's first element."""
-
-    def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
-        return build.ptrtoint(context.make_array(array)(context, build, args[0]).data, _WORD)
-
-    return types.int64(array), generate
 
 
 @intrinsic
 def _enter(typing: Any, entry: Any, frame: Any) -> Any:
     def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
-        function = build.inttoptr(args[0], ir.FunctionType(_WORD, [_WORD]).as_pointer())
+        function = build.inttoptr(args[0], ir.FunctionType(WORD, [WORD]).as_pointer())
         return build.call(function, [args[1]])
 
     return types.int64(types.int64, types.int64), generate
 
 
-def _pack(value: Any, words: list[int]) -> Any:
-    """Append a value to a frame and return a hashable description of its type."""
-    if isinstance(value, tuple):
-        return type(value), tuple(_pack(member, words) for member in value)
-    if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous:
-            raise ValueError("kernels take contiguous arrays")
-        words += [value.ctypes.data, *value.shape]
-        return value.dtype.name, value.ndim
-    if isinstance(value, float):
-        words.append(int(np.float64(value).view(np.int64)))
-        return float
-    words.append(int(value))
-    return int
-
-
-def _numba_type(layout: Any) -> Any:
-    if layout in (int, float):
-        return types.int64 if layout is int else types.float64
-    kind, detail = layout
-    if isinstance(kind, str):
-        return types.Array(numba.from_dtype(np.dtype(kind)), detail, "C")
-    return types.BaseTuple.from_types([_numba_type(member) for member in detail], kind)
-
-
-def _load(context: Any, build: Any, words: Iterator[Any], kind: Any) -> Any:
-    if isinstance(kind, types.BaseTuple):
-        members = [_load(context, build, words, member) for member in kind]
-        return context.make_tuple(build, kind, members)
-    if not isinstance(kind, types.Array):
-        return build.bitcast(next(words), context.get_value_type(kind))
-    array = context.make_array(kind)(context, build)
-    data = build.inttoptr(next(words), array.data.type)
-    shape = [next(words) for _ in range(kind.ndim)]
-    size = context.get_abi_sizeof(context.get_data_type(kind.dtype))
-    strides = [_WORD(size)]
-    for length in shape[:0:-1]:
-        strides.insert(0, build.mul(strides[0], length))
-    fields = {"data": data, "shape": shape, "strides": strides, "itemsize": _WORD(size)}
-    context.populate_array(array, meminfo=None, **fields)
-    return array._getvalue()
-
-
-@intrinsic
-def _unpack(typing: Any, frame: Any, arguments: Any) -> Any:
-    kind = arguments.instance_type
-
-    def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
-        start = build.inttoptr(args[0], _WORD.as_pointer())
-        words = (build.load(build.gep(start, [_WORD(at)])) for at in range(sys.maxsize))
-        return _load(context, build, words, kind)
-
-    return kind(types.int64, arguments), generate
-
-
 def _entry_template(frame: int) -> int:
-    KERNEL(*_unpack(frame, ARGUMENTS))  # type: ignore[name-defined]  # noqa: F821
+    KERNEL(*unpack(frame, ARGUMENTS))  # type: ignore[name-defined]  # noqa: F821
     return 1  # An exception makes the C wrapper return 0 instead.
 
 
@@ -140,14 +51,14 @@ def _source_digest() -> bytes:
     # numba watches one file for each cached function, and would miss a change in its callees.
     digest = hashlib.sha256(f"{numba.config.BOUNDSCHECK}".encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if b"native.calls import" in (source := path.read_bytes()):
+        if b"native.compiler import" in (source := path.read_bytes()) or path.parent.name == "native":
             digest.update(source)
     return digest.digest()
 
 
 @cache
 def _entry_point(function: Callable[..., None], layout: Any) -> Any:
-    names = {"KERNEL": function, "ARGUMENTS": _numba_type(layout), "_unpack": _unpack}
+    names = {"KERNEL": function, "ARGUMENTS": numba_type(layout), "unpack": unpack}
     entry = FunctionType(_entry_template.__code__, {"__name__": __name__, **names})
     digest = hashlib.sha256(_source_digest() + f"{function.__module__}{layout}".encode())
     entry.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
@@ -163,7 +74,7 @@ class Call:
 
     def __init__(self, function: Callable[..., None], *arguments: Any) -> None:
         words: list[int] = []
-        layout = _pack(arguments, words)
+        layout = pack(arguments, words)
         self.function = function
         self.arguments = arguments  # Keeps the arrays alive.
         self.frame = np.array(words, np.int64)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from countmix.native.calls import float_bits, inlined, kernel
+from countmix.native.compiler import float_bits, inlined, kernel
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _REACH = 8.5

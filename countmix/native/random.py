@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import quantile
 
 Stream = np.ndarray

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countmix.native.algebra import copy
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream, gamma, normal, uniform
 
 _DF = 6.0

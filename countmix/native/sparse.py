@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 
 
 class Sparse(NamedTuple):

@@ -14,7 +14,8 @@ import numpy as np
 
 from countmix.design.encode import Encoded
 from countmix.design.series import arrange
-from countmix.native.calls import kernel, run
+from countmix.native.calls import run
+from countmix.native.compiler import kernel
 from countmix.native.normal import bin_quantile, log_bin_mass
 from countmix.native.random import Stream, stream, uniform
 from countmix.posterior.posterior import Posterior

@@ -24,7 +24,7 @@ from countmix.native.algebra import (
     solve_lower,
     solve_upper,
 )
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream, normal
 from countmix.native.sparse import Sparse, add_outer, add_row, compress, multiply
 from countmix.sampler.noise import Rows

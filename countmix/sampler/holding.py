@@ -18,7 +18,7 @@ from scipy import sparse
 
 from countmix.design.arrays import Arrays
 from countmix.native.algebra import fill
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream, normal
 from countmix.sampler import walls as constraints
 from countmix.sampler.coefficients import Cells

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import bin_mass, bin_quantile, log_bin_mass
 from countmix.native.random import Stream, uniform
 from countmix.rounding import WIDE_RATIO, narrow_sd

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.native.algebra import add_scaled, copy, dot, multiply_symmetric
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import bin_mass, bin_quantile, bin_share, log_bin_mass
 from countmix.native.random import Stream
 from countmix.native.slicing import Slicer, log_prior, slice_step

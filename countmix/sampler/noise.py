@@ -9,7 +9,8 @@ import numpy as np
 
 from countmix.design.arrays import Arrays
 from countmix.design.distinct import distinct, row_keys
-from countmix.native.calls import inlined, kernel, run
+from countmix.native.calls import run
+from countmix.native.compiler import inlined, kernel
 from countmix.rounding import Rounding, count_bin, offset_and_stretch
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from countmix.design.arrays import ProcessBlock
 from countmix.design.kernels import NUGGET, correlation
 from countmix.native.algebra import Envelope, cholesky, envelope, invert
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream
 from countmix.sampler import smoothness
 from countmix.sampler.coefficients import System

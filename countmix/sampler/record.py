@@ -6,7 +6,8 @@ import numpy as np
 
 from countmix.design.arrays import Arrays
 from countmix.native.algebra import copy
-from countmix.native.calls import Call, kernel
+from countmix.native.calls import Call
+from countmix.native.compiler import kernel
 from countmix.sampler.sweep import Sweep
 
 _MOST_LEVEL_VALUES = 20_000_000

@@ -25,7 +25,7 @@ from countmix.native.algebra import (
     solve_lower,
     solve_upper,
 )
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream
 from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
 from countmix.sampler.coefficients import System, move

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import SplineBlock
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream
 from countmix.sampler import smoothness
 from countmix.sampler.coefficients import System

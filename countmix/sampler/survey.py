@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from countmix.design.arrays import Arrays
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import log_bin_mass
 from countmix.rounding import narrow_sd
 from countmix.sampler.coefficients import System, membership

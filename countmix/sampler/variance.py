@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.native.algebra import fill
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream
 from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
 from countmix.sampler.noise import RHO, Noise, Rows, refresh, refresh_links, standardised

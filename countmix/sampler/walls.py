@@ -14,7 +14,7 @@ from scipy import sparse
 
 from countmix.design.arrays import Arrays
 from countmix.native.algebra import add_scaled, dot, fill, solve_lower, solve_upper
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream, normal, uniform
 from countmix.native.sparse import Sparse, add_row, compress, multiply, row_times
 from countmix.sampler.coefficients import System, factorise, move

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream, normal
 from countmix.sampler.noise import Noise, Rows, inverse_sd
 

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from countmix.design.arrays import Arrays, Grouping
 from countmix.native.algebra import dot, multiply_symmetric
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream, choice, uniform
 from countmix.native.slicing import Slicer, slice_step, slicer
 from countmix.sampler.coefficients import System, membership, move

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.native.algebra import fill
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream, normal
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.native.algebra import copy
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream
 from countmix.sampler.marginal import Move
 from countmix.sampler.random.evidence import Scratch, absorb

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream, choice, gamma, normal
 from countmix.sampler.random.evidence import condition, draw_deviation, explained, log_likelihood
 from countmix.sampler.random.state import Effects, Likelihood

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from countmix.design.arrays import Arrays, Grouping
 from countmix.native.algebra import copy, fill
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.sparse import Sparse, add_row, compress
 from countmix.sampler.coefficients import Cells, System, membership
 from countmix.sampler.noise import Rows

@@ -12,7 +12,7 @@ import numpy as np
 
 from countmix.design.arrays import Grouping
 from countmix.native.algebra import copy
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.sampler.random.evidence import clear
 from countmix.sampler.random.levels import Levels
 from countmix.sampler.random.state import Effects, Likelihood

@@ -9,7 +9,8 @@ import numpy as np
 
 from countmix.design.arrays import Grouping
 from countmix.native.algebra import fill
-from countmix.native.calls import kernel, run
+from countmix.native.calls import run
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream
 from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
 from countmix.sampler.random.evidence import absorb, pool

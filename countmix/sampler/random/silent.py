@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import bin_quantile
 from countmix.native.random import Stream, choice, normal, uniform
 from countmix.sampler.noise import Noise, Rows, bin_around

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.calls import inlined, kernel
+from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream, uniform
 from countmix.sampler.random.evidence import Evidence, add_unit, clear, condition, evidence, explained
 from countmix.sampler.random.labels import relabel

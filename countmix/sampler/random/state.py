@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import Grouping
-from countmix.native.calls import kernel
+from countmix.native.compiler import kernel
 from countmix.native.random import Stream
 from countmix.sampler.random.evidence import (
     Evidence,
