@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -44,7 +45,9 @@ def _block(block: Block, size: int, rng: np.random.Generator) -> tuple[np.ndarra
     """Hyperparameters and coefficients; a monotone spline's are redrawn until they are in order."""
     steps, precision = BLOCK_STEPS[type(block)], np.zeros((block.size, block.size))
     kind, hypers, values = steps.prepare(block), [], []
-    for _ in range(_MOST_TRIES + size):
+    for tries in itertools.count():
+        if tries > _MOST_TRIES + 500 * len(hypers):
+            break
         hyper = _draw_all(block.densities, 1, rng)[0]
         run(steps.precision, hyper, kind, precision)
         sizes, axes = np.linalg.eigh(precision)

@@ -1,0 +1,191 @@
+"""Geweke's (2004) joint-distribution test.
+
+Sweeps alternate with fresh counts drawn from the model. If every step is right, the parameters then
+follow their prior. The moves that warm-up might choose are all forced on, in random directions.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+import countmix as cm
+from countmix.design.assemble import assemble
+from countmix.native.calls import Call, Program
+from countmix.native.compiler import kernel
+from countmix.native.random import normal, uniform
+from countmix.native.slicing import retune, slicer
+from countmix.posterior.prior import raw_prior
+from countmix.sampler import holding, marginal, noise
+from countmix.sampler.random import follow
+from countmix.sampler.record import recorders
+from countmix.sampler.sweep import Marginal, Sweep
+
+UPPER = 4
+ROWS = 12
+BATCHES = 40
+LARGEST_Z = 5.0  # A t with 39 degrees of freedom passes this once in 80,000 statistics.
+
+
+def frame():
+    rng, row = np.random.default_rng(0), np.arange(ROWS)
+    return pd.DataFrame(
+        {
+            "y": row % (UPPER + 1),
+            "x": rng.normal(size=ROWS),
+            "w": rng.normal(size=ROWS),
+            "u": (row * 5) % 6,
+            "g": row // 2,
+            "outer": row // 4,
+            "half": row // 6,
+            "item": row % 3,
+            "arm": (row // 2) % 2,
+            "visit": [0, 1, 2, 4, 5, 8] * 2,
+            "clock": np.cumsum(rng.uniform(0.5, 2, ROWS)),
+            "days": rng.uniform(0.5, 2, ROWS),
+        }
+    )
+
+
+def narrow_priors(model):
+    """The test mixes well only if twelve rows say little beside the prior."""
+    priors, p = {}, cm.priors
+    for name, prior in model.priors.items():
+        if name == "sd(residual)":
+            priors[name] = p.LogNormal(0.8, 0.3)
+        elif name.startswith("sd("):
+            priors[name] = p.Gamma(4, 8)
+        elif name in ("ar1(rho)", "transform(power)", "noise(weight)"):
+            priors[name] = p.Beta(3, 4)
+        elif isinstance(prior, p.Normal):
+            priors[name] = p.Normal(0.5 * (name == "Intercept"), 0.35)
+    return priors
+
+
+@kernel
+def redraw(rng, rows, value, fixed, log_reference):
+    """The model, written out from its definition. `fixed` is lag, exposure and dispersion."""
+    rho, power, weight, e = value[-3], value[-2], value[-1], 0.0
+    for i in range(len(fixed)):
+        link = rho ** fixed[i, 0] if fixed[i, 0] < math.inf else 0.0
+        e = link * e + math.sqrt(1.0 - link * link) * normal(rng)
+        own = (3.0 if uniform(rng) < weight else 1.0) / math.sqrt(1.0 + 8.0 * weight)
+        log_sd = value[0]
+        for k in range(2, fixed.shape[1]):
+            log_sd += value[k - 1] * fixed[i, k]
+        rows.sharpness[i] = 1.0 / own
+        rows.latent[i] = rows.fitted[i] + math.exp(log_sd) * own * e
+        rows.count[i] = 0
+        for j in range(1, UPPER + 1):
+            rate = math.log(j / fixed[i, 1]) - log_reference
+            edge = log_reference + (math.expm1(power * rate) / power if power else rate)
+            rows.count[i] += rows.latent[i] >= edge
+
+
+def _random_move(sweep, free, size, rng):
+    directions = 0.3 * rng.normal(size=(len(free) + size, len(sweep.system.value)))
+    dual = np.linalg.pinv(directions).T[len(free) :] if size else directions[:0]
+    tuning = slicer(np.full(len(directions), 0.3))
+    followers = []
+    for factor in sweep.factors:
+        levels, effects = factor.effects.value.shape
+        information = np.tile(np.eye(effects), (levels, 1, 1))
+        pull = rng.normal(size=(len(directions), levels, effects))
+        followers.append(follow.prepare(factor.effects, information, pull))
+    return Marginal(marginal.prepare(sweep.rows, free, dual, directions, tuning), followers)
+
+
+def _force_moves(sweep, moves):
+    rng, arrays = np.random.default_rng(1), sweep.arrays
+    free, noiseless = noise.sampled(arrays), arrays.residual.kind == "none"
+    if not noiseless and (moves or set(arrays.residual.densities) - {"sd", "rho"}):
+        sweep.marginals.append(_random_move(sweep, free, 0, rng))
+    if moves:
+        if not noiseless:
+            sweep.marginals.append(_random_move(sweep, free[:0], min(2, len(sweep.system.value)), rng))
+        sweep.held = holding.prepare(arrays, sweep.order, (np.arange(ROWS) % 3 > 0) | noiseless)
+        for factor in sweep.factors:
+            factor.silent = np.arange(0, factor.grouping.levels, 2, dtype=np.uint32)
+
+
+def statistics(raw, arrays):
+    """The parameters, and functions of several that a wrong coupling would disturb."""
+    found = {f"b{k}": x for k, x in enumerate(raw["coefficients"].T)}
+    found |= {f"noise{k}": raw["noise"][:, k] for k in noise.sampled(arrays)}
+    at = 0
+    for block in arrays.blocks:
+        hyper, own = raw[f"hyper/{block.name}"], raw["coefficients"][:, at : at + block.size]
+        found |= {f"{block.name} hyper{k}": x for k, x in enumerate(hyper.T)}
+        found[f"{block.name} bends"] = np.diff(own, 2).std(axis=1) / np.exp(hyper[:, 0])
+        at += block.size * block.copies
+    for name in (grouping.name for grouping in arrays.groupings):
+        value, label, atom, spread, weight, size = (
+            raw[f"{part}/{name}"] for part in ("value", "label", "atom", "spread", "weight", "size")
+        )
+        own = np.take_along_axis(atom, label[..., None].astype(int), axis=1)
+        found[f"{name} clusters"] = np.count_nonzero(size, axis=1)
+        found[f"{name} together"] = 1.0 * (label[:, 0] == label[:, 1])
+        found[f"{name} heaviest"] = weight.max(axis=1)
+        for a in range(value.shape[2]):
+            found[f"{name} first{a}"], found[f"{name} last{a}"] = value[:, 0, a], value[:, -1, a]
+            found[f"{name} sd{a}"] = value[..., a].std(axis=1)
+            found[f"{name} atom{a}"] = own[:, 0, a]
+            found[f"{name} mean{a}"] = np.sum(weight * atom[..., a], axis=1)
+            found[f"{name} product{a}"] = value[:, 0, a] * value[:, 0, a - 1]
+            found[f"{name} with b{a}"] = value[..., a].mean(axis=1) * raw["coefficients"][:, -1]
+            found |= {f"{name} spread{a}{b}": spread[:, a, b] for b in range(a + 1)}
+            if spread.any():
+                found[f"{name} white{a}"] = (value - own)[..., a].std(axis=1) / spread[:, a, a]
+    return found
+
+
+@dataclass
+class Case:
+    formula: str
+    options: dict = field(default_factory=dict)
+    moves: bool = True
+
+    def arrays(self):
+        options = {"upper": UPPER, **self.options}
+        priors = narrow_priors(cm.CountMix.from_formula(self.formula, frame(), **options))
+        options["priors"] = priors | options.get("priors", {})
+        return assemble(cm.CountMix.from_formula(self.formula, frame(), **options)._design)
+
+    def z_scores(self, draws, seed=0, plant=lambda sweep, steps: steps):
+        """How far the chain's share below each prior quantile is from the prior's, in its errors."""
+        arrays = self.arrays()
+        residual, sweep = arrays.residual, Sweep(arrays, np.random.SeedSequence(seed))
+        if residual.kind == "none":  # With its own tiny sd, no count would ever change.
+            sweep.noise.value[0] = math.log(0.7)
+            Call(noise.refresh, sweep.noise)()
+        _force_moves(sweep, self.moves)
+        lags = np.full(ROWS, np.inf) if residual.lags is None else residual.lags
+        fixed = np.column_stack([lags, residual.exposure, residual.dispersion])
+        steps = plant(sweep, sweep.steps())
+        steps.append(Call(redraw, sweep.rng, sweep.rows, sweep.noise.value, fixed, math.log(residual.reference)))
+        Program(steps)(1000)
+        kept, keeping = recorders(sweep, draws, 1, 1)
+        # Half of the run slices along lines, and half along the ellipses that tuning brings.
+        Program(steps + keeping)(draws // 2)
+        for tuning in [*sweep.slicers(), *(way.move.tuning for way in sweep.marginals)]:
+            retune(tuning)
+        Program(steps + keeping)(draws - draws // 2)
+        self.drift = _drift(sweep)
+        prior = statistics(raw_prior(arrays, draws // 4, np.random.default_rng(seed)), arrays)
+        scores = {}
+        for name, chain in statistics(kept, arrays).items():
+            for cut in np.unique(np.quantile(prior[name], [0.1, 0.5, 0.9], method="lower")):
+                if 0 < (share := np.mean(prior[name] <= cut)) < 1:
+                    batches = (chain <= cut).reshape(BATCHES, -1).mean(axis=1)
+                    variance = batches.var(ddof=1) / BATCHES + share * (1 - share) / len(prior[name])
+                    scores[f"{name} <= {cut:.2f}"] = (batches.mean() - share) / math.sqrt(variance)
+        return pd.Series(scores).sort_values(key=abs, ascending=False)
+
+
+def _drift(sweep):
+    """The gap between the running linear predictor and the one that the parameters give."""
+    fitted = (sweep.arrays.cells @ sweep.system.value)[sweep.arrays.cell]
+    for factor in sweep.factors:
+        fitted += np.sum(factor.grouping.values * factor.effects.value[factor.grouping.level], axis=1)
+    return np.abs(fitted - sweep.rows.fitted).max()

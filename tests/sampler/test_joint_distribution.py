@@ -1,0 +1,103 @@
+import itertools
+
+import pytest
+
+from countmix.priors import GammaHierarchy
+from countmix.sampler import holding
+from countmix.sampler.random import follow, nested
+from tests.sampler.geweke import LARGEST_Z, Case
+
+IDENTITY = {"transform": "identity"}
+QUICK = {
+    "plain Gibbs": Case("y ~ x + (1|g)", IDENTITY | {"random": "normal"}, moves=False),
+    "default": Case("y ~ x + (1|g)"),
+    "log, exposure": Case("y ~ x + offset(log(days))", {"transform": "log"}),
+    "power, dispersion": Case("y ~ x + offset(log(days))", {"dispersion": "w", "noise": "normal"}),
+    "discrete": Case("y ~ arm + x + (1|g)", {"transform": "sqrt", "random": "dp"}),
+    "slopes": Case("y ~ x + (x|g)"),
+    "discrete slopes": Case("y ~ arm + (x||g)", IDENTITY | {"random": "dp"}),
+    "crossed": Case("y ~ x + (1|g) + (1|item)", {"random": {"item": "dp"}}),
+    "nested": Case("y ~ x + (1|outer/g)"),
+    "series": Case("y ~ x + (1|half) + ar1(visit|half)", {"dispersion": "w"}),
+    "series, crossed": Case("y ~ x + (1|item) + (x|g) + ar1(clock)", IDENTITY),
+    "splines": Case("y ~ bs(x, df=5, by=half) + bs(w, df=4) + (1|half) + ar1(visit|half)"),
+    "cyclic, paper's prior": Case(
+        "y ~ bs(u, df=5, cyclic=6)", IDENTITY | {"priors": {"sd(bs(u))": GammaHierarchy(8, 8, 8)}}
+    ),
+    "monotone": Case("y ~ bs(x, df=4, monotone='increasing') + (1|g)"),
+    "process": Case("y ~ gp(u) + (1|g)"),
+    "process on a grid": Case("y ~ gp(x, w, k=4, kernel='matern32')", IDENTITY),
+    "no noise": Case("y ~ gp(x, kernel='matern52')", {"noise": False}),
+}
+MEANS = [
+    "x + arm",
+    "bs(x, df=5, by=arm)",
+    "bs(x, df=4, monotone='decreasing') + arm",
+    "gp(u, by=half) + bs(w, df=4)",
+]
+BARS = ["(1|g)", "(x|g) + (1|item)", "(1|outer/g)"]
+RESIDUALS = [
+    ("", {}),
+    ("", {"transform": "log", "dispersion": "w"}),
+    (" + offset(log(days))", {"noise": "normal"}),
+    (" + ar1(visit|half)", IDENTITY),
+    (" + ar1(clock|g)", {"dispersion": "w"}),
+    ("", {"noise": False}),
+]
+EVERY_COMBINATION = [
+    Case(f"y ~ {mean} + {bars}{serial}", options | {"random": random})
+    for mean, bars, (serial, options), random in itertools.product(
+        MEANS, BARS, RESIDUALS, ["normal", "dp", "dp_mixture"]
+    )
+]
+
+
+def assert_right(case, draws):
+    scores = case.z_scores(draws)
+    assert scores.abs().max() < LARGEST_Z, scores.head()
+    assert case.drift < 1e-8
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_sweep_leaves_the_joint_distribution_alone(name):
+    assert_right(QUICK[name], 20_000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", EVERY_COMBINATION, ids=lambda case: f"{case.formula} {case.options}")
+def test_every_combination_of_steps(case):
+    assert_right(case, 20_000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", QUICK)
+def test_long_runs(name):
+    assert_right(QUICK[name], 400_000)
+
+
+def drop_jacobian(sweep, steps):
+    sweep.factors[0].scales.densities[0, 3] -= 1
+    return steps
+
+
+def tilt_power(sweep, steps):
+    sweep.noise.densities[-2, 3] += 0.5
+    return steps
+
+
+def without(function):
+    return lambda sweep, steps: [step for step in steps if step.function is not function]
+
+
+@pytest.mark.parametrize(
+    ("name", "plant"),
+    [
+        ("plain Gibbs", drop_jacobian),
+        ("default", tilt_power),
+        ("default", without(follow.follow)),
+        ("log, exposure", without(holding.hold)),
+        ("nested", without(nested.gather_totals)),
+    ],
+)
+def test_a_planted_error_is_caught(name, plant):
+    assert QUICK[name].z_scores(20_000, plant=plant).abs().max() > LARGEST_Z
