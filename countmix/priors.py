@@ -157,6 +157,9 @@ class Beta(Prior):
     def _density(self, low: float = 0.0, high: float = 1.0) -> Density:
         return Density(low, high, a=self.a - 1, b=self.b - 1)
 
+    def _logit_density(self) -> Density:
+        return Density(a=self.a, c=1.0, d=self.a + self.b)
+
 
 @dataclass(frozen=True, repr=False)
 class LKJ(Prior):

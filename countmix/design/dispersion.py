@@ -36,7 +36,9 @@ class Dispersion:
         return np.log(exposure)[:, None][:, : len(self.names)] - self.centre
 
     def default_priors(self) -> dict[str, Any]:
-        """One sd of a predictor, or one unit of log exposure, changes the sd by about a factor of e."""
+        """One sd of a predictor changes the sd by up to about a factor of e."""
+        if self.follows_exposure:  # A rate's sd falls as t^-0.5 if Poisson, and not at all at the other extreme.
+            return {self.names[0]: Normal(-0.25, 0.35)}
         return {name: Normal(0, unit) for name, unit in zip(self.names, np.diag(self.transform), strict=True)}
 
     def densities(self, priors: Mapping[str, Any]) -> dict[str, Density]:

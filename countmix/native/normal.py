@@ -1,6 +1,6 @@
 """The standard normal distribution: probabilities of bins and quantiles within them.
 
-Within 5 sds, values come from tables of Taylor polynomials (relative error below 1e-9). Farther
+Within 5 sds, values come from polynomials (relative error below 1e-9). Farther
 out, and in very narrow bins, they are computed on the log scale.
 """
 
@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from numpy.polynomial import Polynomial, chebyshev
 from scipy import special
 
 from countmix.native.compiler import float_bits, inlined, kernel
@@ -17,7 +17,6 @@ from countmix.native.compiler import float_bits, inlined, kernel
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _REACH = 8.5
 _FAR = -5.0
-_PER_UNIT = 64
 _NARROW = 1e-3
 _MANTISSA_BITS = 5
 _OCTAVES = 64
@@ -25,55 +24,56 @@ _SMALLEST = 2.0**-_OCTAVES
 _FIRST_SEGMENT = (1023 - _OCTAVES) << _MANTISSA_BITS
 
 
-def _taylor_table(centres: np.ndarray, x: np.ndarray, inverse: bool) -> np.ndarray:
-    """Rows of (centre, seven Taylor coefficients) for the distribution or quantile function."""
-    density = np.exp(-0.5 * x * x - LOG_ROOT_2PI)
-    columns = [centres, x if inverse else special.ndtr(x)]
-    factor, identity = Polynomial([1.0]), Polynomial([0.0, 1.0])
-    for order in range(1, 7):
-        columns.append(factor(x) * density ** (-order if inverse else 1) / math.factorial(order))
-        factor = factor.deriv() + (order if inverse else -1) * identity * factor
-    return np.column_stack(columns)
+def _tail_polynomial() -> np.ndarray:
+    """Coefficients for the 16th root of the tail, which is smooth enough for one polynomial."""
+    nodes = np.cos(np.linspace(0, math.pi, 20))
+    roots = np.exp(special.log_ndtr(-(nodes + 1) * _REACH / 2) / 16)
+    return chebyshev.cheb2poly(chebyshev.chebfit(nodes, roots, 19))
 
 
-def _tables() -> tuple[np.ndarray, np.ndarray]:
-    x = np.linspace(-_REACH, _REACH, int(2 * _REACH * _PER_UNIT) + 1)
-    cdf = _taylor_table(x, x, inverse=False)
-    cdf[0, 1:], cdf[-1, 2:] = 0.0, 0.0
+def _quantile_table() -> np.ndarray:
+    """Rows of a probability and seven Taylor coefficients, at 32 places in each power of two."""
     segments = 2**_MANTISSA_BITS
     octave, segment = np.divmod(np.arange((_OCTAVES - 1) * segments + 1), segments)
     mass = 2.0 ** (octave - _OCTAVES) * (1 + (segment + 0.5) / segments)
-    return cdf, _taylor_table(mass, special.ndtri(mass), inverse=True)
+    x = special.ndtri(mass)
+    density = np.exp(-0.5 * x * x - LOG_ROOT_2PI)
+    columns, factor = [mass, x], Polynomial([1.0])
+    for order in range(1, 7):
+        columns.append(factor(x) * density**-order / math.factorial(order))
+        factor = factor.deriv() + Polynomial([0.0, order]) * factor
+    return np.column_stack(columns)
 
 
-_CDF, _QUANTILE = _tables()
-
-
-@inlined
-def _polynomial(table: np.ndarray, index: int, x: float) -> float:
-    row = np.uint64(index)
-    h = x - table[row, 0]
-    square = h * h
-    high = table[row, 5] + h * table[row, 6] + square * table[row, 7]
-    middle = table[row, 3] + h * table[row, 4] + square * high
-    return table[row, 1] + h * table[row, 2] + square * middle
+_TAIL, _QUANTILE = _tail_polynomial(), _quantile_table()
 
 
 @inlined
 def cdf(x: float) -> float:
-    """The distribution function, flat beyond 8.5 sds."""
-    x = x if x > -_REACH else -_REACH  # Also keeps a NaN from indexing the table.
-    x = x if x < _REACH else _REACH
-    return _polynomial(_CDF, int(x * _PER_UNIT + (_REACH * _PER_UNIT + 0.5)), x)
+    """The distribution function, flat beyond 8.5 sds. It has no branch, so loops can use SIMD."""
+    near = abs(x) < _REACH
+    u = (abs(x) if near else _REACH) * (2.0 / _REACH) - 1.0
+    square, even, odd = u * u, _TAIL[18], _TAIL[19]
+    for k in range(16, -1, -2):
+        even, odd = even * square + _TAIL[k], odd * square + _TAIL[k + 1]
+    root = even + u * odd if near else 0.0
+    for _ in range(4):
+        root *= root
+    return 1.0 - root if x > 0.0 else root
 
 
 @inlined
 def quantile(mass: float) -> float:
     """The quantile function."""
     tail = min(mass, 1.0 - mass)
-    tail = tail if tail > _SMALLEST else _SMALLEST
+    tail = tail if tail > _SMALLEST else _SMALLEST  # Also keeps a NaN from indexing the table.
     segment = (float_bits(tail) >> (52 - _MANTISSA_BITS)) - _FIRST_SEGMENT  # type: ignore[call-arg]
-    return math.copysign(_polynomial(_QUANTILE, segment, tail), mass - 0.5)
+    table, row = _QUANTILE, np.uint64(segment)
+    h = tail - table[row, 0]
+    square = h * h
+    high = table[row, 5] + h * table[row, 6] + square * table[row, 7]
+    middle = table[row, 3] + h * table[row, 4] + square * high
+    return math.copysign(table[row, 1] + h * table[row, 2] + square * middle, mass - 0.5)
 
 
 @kernel
@@ -87,25 +87,23 @@ def log_cdf(x: float) -> float:
 
 
 @inlined
-def _mirrored(low: float, high: float) -> tuple[float, float, float]:
+def mirrored(low: float, high: float) -> tuple[float, float, float]:
     """Move a bin to the left of zero, where the distribution function keeps its precision."""
     return min(low, -high), min(high, -low), math.copysign(1.0, -low - high)
 
 
 @inlined
-def bin_mass(low: float, high: float, width: float) -> float:
-    """The probability of a bin, or 0 where only `log_bin_mass` is accurate."""
-    low, high, _ = _mirrored(low, high)
-    return cdf(high) - cdf(low) if high > _FAR and width > _NARROW else 0.0
+def in_reach(high: float, width: float) -> bool:
+    """Whether a mirrored bin's mass is accurate as a difference of two values of `cdf`."""
+    return (high > _FAR) & (width > _NARROW)
 
 
 @kernel
 def log_bin_mass(low: float, high: float, width: float) -> float:
     """The log probability of a bin. `width` is given apart, as `high - low` may have no digits."""
-    mass = bin_mass(low, high, width)
-    if mass > 0.0:
-        return math.log(mass)
-    low, high, _ = _mirrored(low, high)
+    low, high, _ = mirrored(low, high)
+    if in_reach(high, width):
+        return math.log(cdf(high) - cdf(low))
     middle = high - 0.5 * width
     if width * max(1.0, -middle) < 10.0 * _NARROW:
         bend = width * width * (middle * middle - 1.0) / 24.0
@@ -133,12 +131,12 @@ def _rare_quantile(low: float, high: float, width: float, share: float) -> float
     return x
 
 
-@inlined
+@kernel
 def bin_quantile(low: float, high: float, width: float, share: float) -> float:
     """The point of a bin with `share` of its probability below: a truncated normal variate."""
-    low, high, sign = _mirrored(low, high)
+    low, high, sign = mirrored(low, high)
     share = 0.5 + sign * (share - 0.5)
-    if high > _FAR and width > _NARROW:
+    if in_reach(high, width):
         below = cdf(low)
         x = quantile(below + share * (cdf(high) - below))
     else:
@@ -149,9 +147,9 @@ def bin_quantile(low: float, high: float, width: float, share: float) -> float:
 @inlined
 def bin_share(low: float, high: float, width: float, x: float) -> float:
     """The share of a bin's probability that lies below `x`: the inverse of `bin_quantile`."""
-    low, high, sign = _mirrored(low, high)
+    low, high, sign = mirrored(low, high)
     x = min(max(sign * x, low), high)
-    if high > _FAR and width > _NARROW:
+    if in_reach(high, width):
         below = cdf(low)
         share = (cdf(x) - below) / (cdf(high) - below)
     else:

@@ -31,7 +31,8 @@ class Posterior:
     @cached_property
     def training(self) -> Encoded:
         """The fit's own rows."""
-        return encode(self.design)
+        series = self.design.series
+        return encode(self.design, also=series.expressions if series else ())
 
     def some_draws(self, most: float = np.inf, with_levels: bool = False) -> np.ndarray:
         """Evenly spaced draws, equally many a chain; optionally only those that kept the levels."""

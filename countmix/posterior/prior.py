@@ -87,6 +87,7 @@ def raw_prior(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, 
     residual = arrays.residual
     raw = {"noise": np.zeros((size, residual.dispersion.shape[1] + 4))}
     raw["noise"][:, 0], raw["noise"][:, noise.POWER] = math.log(noise.jitter(arrays)), residual.power
+    raw["noise"][:, noise.WEIGHT] = -np.inf
     raw["noise"][:, noise.sampled(arrays)] = _draw_all(list(residual.densities.values()), size, rng)
     columns = []
     for block in arrays.blocks:

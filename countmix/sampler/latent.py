@@ -4,73 +4,106 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
+from countmix.native.batch import BELOW, CENTRE, HIGH, LOW, MASS, POINT, SCALE, SIZE, SPARE, WIDTH
+from countmix.native.batch import log_mass, measure, place, put
 from countmix.native.compiler import inlined, kernel
-from countmix.native.normal import bin_mass, bin_quantile, log_bin_mass
 from countmix.native.random import Stream, uniform
 from countmix.rounding import WIDE_RATIO, narrow_sd
-from countmix.sampler.noise import WEIGHT, Noise, Rows, Tables, bin_around, inverse_sd, standardised
+from countmix.sampler.noise import wide_weight, WEIGHT, Noise, Rows, Tables, bin_around, inverse_sd, standardised
+
+WIDE_MASS, _WIDE_BELOW = SPARE, SPARE + SIZE
 
 
 @inlined
 def given_neighbours(rows: Rows, tables: Tables, i: int) -> tuple[float, float]:
     """The mean of a latent value given all others, and one over its sd."""
-    links, back, ahead = tables.links, rows.lag[i], rows.lag[i + 1]
-    before = standardised(rows, tables, max(i - 1, 0))
-    after = standardised(rows, tables, min(i + 1, len(rows.latent) - 1))
-    pull = links[back, 0] * links[back, 1] * before + links[ahead, 0] * links[ahead, 1] * after
+    links, back, ahead = tables.links, rows.lag[i], rows.lag[np.uint64(i + 1)]
+    before = standardised(rows, tables, np.uint64(max(i - 1, 0)))
+    after = standardised(rows, tables, np.uint64(min(i + 1, len(rows.latent) - 1)))
+    pull = links[back, 3] * before + links[ahead, 3] * after
     precision = links[back, 1] + links[ahead, 1] - 1.0
-    scale = inverse_sd(rows, tables, i)
+    scale = inverse_sd(rows, tables, np.uint64(i))
     return rows.fitted[i] + pull / (precision * scale), scale * math.sqrt(precision)
 
 
 @inlined
-def _draw(rng: Stream, rows: Rows, tables: Tables, i: int, centre: float, scale: float) -> None:
-    low, high, width = bin_around(rows, tables, i, centre, scale)
-    rows.latent[i] = centre + bin_quantile(low, high, width, uniform(rng)) / scale
+def _load(rows: Rows, noise: Noise, k: int, i: int, centre: float, scale: float) -> None:
+    put(noise.bins, k, bin_around(rows, noise.tables, i, centre, scale))
+    noise.bins[CENTRE + k], noise.bins[SCALE + k] = centre, scale
+
+
+@kernel
+def _draw(rng: Stream, bins: np.ndarray, latent: np.ndarray, start: int, step: int, size: int) -> None:
+    for k in range(size):
+        bins[POINT + k] = uniform(rng)
+    place(bins, size)
+    for k in range(size):
+        latent[np.uint64(start + step * k)] = bins[CENTRE + k] + bins[POINT + k] / bins[SCALE + k]
 
 
 @kernel
 def draw_independent(rng: Stream, rows: Rows, noise: Noise) -> None:
     """For independent normal noise."""
-    for i in range(len(rows.latent)):
-        _draw(rng, rows, noise.tables, i, rows.fitted[i], inverse_sd(rows, noise.tables, i))
+    for start in range(0, len(rows.latent), SIZE):
+        size = min(SIZE, len(rows.latent) - start)
+        for k in range(size):
+            i = np.uint64(start + k)
+            _load(rows, noise, k, i, rows.fitted[i], noise.tables.kinds[rows.kind[i], 2])
+        measure(noise.bins, size, 1.0)
+        _draw(rng, noise.bins, rows.latent, start, 1, size)
 
 
 @kernel
 def draw_serial(rng: Stream, rows: Rows, noise: Noise) -> None:
-    """For AR(1) noise. Even rows and then odd ones, so that no draw waits for the last."""
-    for parity in range(2):
-        for i in range(parity, len(rows.latent), 2):
-            centre, scale = given_neighbours(rows, noise.tables, i)
-            _draw(rng, rows, noise.tables, i, centre, scale)
+    """For AR(1) noise. Every other row is independent given the rest, so those form a batch."""
+    for stretch in range(0, len(rows.latent), 2 * SIZE):
+        for start in range(stretch, stretch + 2):
+            size = min(SIZE, (len(rows.latent) - start + 1) // 2)
+            for k in range(size):
+                centre, scale = given_neighbours(rows, noise.tables, start + 2 * k)
+                _load(rows, noise, k, np.uint64(start + 2 * k), centre, scale)
+            measure(noise.bins, size, 1.0)
+            _draw(rng, noise.bins, rows.latent, start, 2, size)
 
 
 @kernel
-def log_components(low: float, high: float, width: float, weight: float) -> tuple[float, float]:
+def measure_components(bins: np.ndarray, size: int) -> None:
+    """Measure bins, given on the narrow component's scale, under both components of the noise."""
+    measure(bins, size, 1.0 / WIDE_RATIO)
+    for k in range(size):
+        bins[WIDE_MASS + k], bins[_WIDE_BELOW + k] = bins[MASS + k], bins[BELOW + k]
+    measure(bins, size, 1.0)
+
+
+@kernel
+def log_components(bins: np.ndarray, k: int, weight: float) -> tuple[float, float]:
     """The log probabilities of a bin jointly with the narrow and with the wide component."""
-    wide = log_bin_mass(low / WIDE_RATIO, high / WIDE_RATIO, width / WIDE_RATIO)
-    return math.log1p(-weight) + log_bin_mass(low, high, width), math.log(weight) + wide
-
-
-@inlined
-def components(low: float, high: float, width: float, weight: float) -> tuple[float, float]:
-    """The same probabilities from the tables; the first is 0 if logarithms are needed."""
-    shrink = 1.0 / WIDE_RATIO
-    wide = weight * bin_mass(low * shrink, high * shrink, width * shrink)
-    return (1.0 - weight) * bin_mass(low, high, width) if wide > 0.0 else 0.0, wide
+    wide = math.log(weight) + log_mass(bins, k, 1.0 / WIDE_RATIO)
+    return math.log1p(-weight) + log_mass(bins, k, 1.0), wide
 
 
 @kernel
 def draw_mixture(rng: Stream, rows: Rows, noise: Noise) -> None:
     """For a scale mixture: the component with the latent value integrated out, then the value."""
-    tables, weight = noise.tables, noise.value[WEIGHT]
+    bins, weight = noise.bins, wide_weight(noise.value[WEIGHT])
     sharp = 1.0 / narrow_sd(weight)
-    for i in range(len(rows.latent)):
-        scale = tables.kinds[rows.kind[i], 2]
-        low, high, width = bin_around(rows, tables, i, rows.fitted[i], scale * sharp)
-        narrow, wide = components(low, high, width, weight)
-        if narrow == 0.0:
-            narrow, wide = log_components(low, high, width, weight)
-            narrow, wide = math.exp(min(narrow - wide, 300.0)), 1.0
-        rows.sharpness[i] = sharp / WIDE_RATIO if uniform(rng) * (narrow + wide) < wide else sharp
-        _draw(rng, rows, tables, i, rows.fitted[i], scale * rows.sharpness[i])
+    for start in range(0, len(rows.latent), SIZE):
+        size = min(SIZE, len(rows.latent) - start)
+        for k in range(size):
+            i = np.uint64(start + k)
+            _load(rows, noise, k, i, rows.fitted[i], noise.tables.kinds[rows.kind[i], 2] * sharp)
+        measure_components(bins, size)
+        for k in range(size):
+            narrow, wide = (1.0 - weight) * bins[MASS + k], weight * bins[WIDE_MASS + k]
+            if min(narrow, wide) == 0.0:
+                narrow, wide = log_components(bins, k, weight)
+                narrow, wide = math.exp(min(narrow - wide, 300.0)), 1.0
+            rows.sharpness[start + k] = sharp
+            if uniform(rng) * (narrow + wide) < wide:
+                rows.sharpness[start + k] = sharp / WIDE_RATIO
+                bins[MASS + k], bins[BELOW + k] = bins[WIDE_MASS + k], bins[_WIDE_BELOW + k]
+                for field in (LOW, HIGH, WIDTH, SCALE):
+                    bins[field + k] *= 1.0 / WIDE_RATIO
+        _draw(rng, bins, rows.latent, start, 1, size)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from countmix.design.arrays import Arrays
 from countmix.design.distinct import distinct, row_keys
+from countmix.native.batch import batch
 from countmix.native.calls import run
 from countmix.native.compiler import inlined, kernel
 from countmix.rounding import Rounding, count_bin, offset_and_stretch
@@ -30,11 +31,11 @@ class Tables(NamedTuple):
 
     bins: np.ndarray  # Lower edge, upper edge, width.
     kinds: np.ndarray  # Offset, stretch, one over the sd.
-    links: np.ndarray  # Correlation c with the row before, 1 / (1 - c^2), and its root.
+    links: np.ndarray  # Correlation c with the row before, 1 / (1 - c^2), its root, and c times it.
 
 
 class Noise(NamedTuple):
-    """The parameters are log sd, the dispersion coefficients, rho, the power and the weight."""
+    """The parameters are log sd, the dispersion coefficients, rho, the power, and `WEIGHT`."""
 
     value: np.ndarray
     densities: np.ndarray
@@ -45,9 +46,16 @@ class Noise(NamedTuple):
     log_reference: float
     tables: Tables
     built_for: np.ndarray  # The power that the tables hold.
+    bins: np.ndarray  # Room for a batch of rows.
 
 
 RHO, POWER, WEIGHT = -3, -2, -1
+
+
+@inlined
+def wide_weight(logit: Any) -> Any:
+    """The wide component's weight, from `WEIGHT`. It stays below a half: near 1 is normal again."""
+    return 0.5 / (1.0 + np.exp(-logit))
 
 
 @kernel
@@ -57,7 +65,7 @@ def refresh_links(noise: Noise, rho: float) -> None:
     for k in range(1, len(noise.lags)):
         links[k, 0] = rho ** noise.lags[k]
         links[k, 1] = 1.0 / (1.0 - links[k, 0] ** 2)
-        links[k, 2] = math.sqrt(links[k, 1])
+        links[k, 2], links[k, 3] = math.sqrt(links[k, 1]), links[k, 0] * links[k, 1]
 
 
 @kernel
@@ -129,14 +137,14 @@ def start(arrays: Arrays, generator: np.random.Generator) -> tuple[Rows, Noise]:
     value[0] = math.log(arrays.scale * generator.uniform(0.4, 1.2))
     value[RHO] = generator.uniform(0.05, 0.6) if residual.lags is not None else 0.0
     value[POWER] = generator.uniform(0.2, 0.9) if math.isnan(residual.power) else residual.power
-    value[WEIGHT] = generator.uniform(0.02, 0.2) if residual.kind == "mixture" else 0.0
+    value[WEIGHT] = generator.uniform(-4.0, -1.0) if residual.kind == "mixture" else -np.inf
     densities = np.zeros((len(value), 8))
     densities[sampled(arrays)] = np.reshape(list(residual.densities.values()), (-1, 8))
-    links = np.tile([0.0, 1.0, 1.0], (len(lags), 1))
+    links = np.tile([0.0, 1.0, 1.0, 0.0], (len(lags), 1))
     tables = Tables(np.zeros((len(counts), 3)), np.zeros((len(first), 3)), links)
     noise = Noise(
         value, densities, counts.astype(float), kinds[first], lags, float(residual.upper),
-        math.log(residual.reference), tables, np.array([np.nan]),
+        math.log(residual.reference), tables, np.array([np.nan]), batch(),
     )  # fmt: skip
     run(refresh, noise)
 

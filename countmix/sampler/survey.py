@@ -9,13 +9,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from countmix.design.arrays import Arrays
-from countmix.native.compiler import inlined, kernel
+from countmix.native.compiler import kernel
 from countmix.native.normal import log_bin_mass
-from countmix.rounding import narrow_sd
+from countmix.rounding import WIDE_RATIO, narrow_sd
 from countmix.sampler.coefficients import System, membership
 from countmix.sampler.latent import given_neighbours
-from countmix.sampler.marginal import row_mass
-from countmix.sampler.noise import WEIGHT, Noise, Rows, bin_around, refresh
+from countmix.sampler.noise import wide_weight, WEIGHT, Noise, Rows, bin_around, refresh
 from countmix.sampler.random.factor import Factor
 
 _STEP = 0.05  # In sds, for differences in the linear predictor.
@@ -49,10 +48,15 @@ def measure_share(rows: Rows, noise: Noise, survey: Survey) -> None:
         survey.share[i] += min(max(bend / _STEP**2, 0.0), 1.0)
 
 
-@inlined
+@kernel
 def _log_mass(rows: Rows, noise: Noise, i: int, shift: float, sharp: float) -> float:
-    factor, exponent = row_mass(rows, noise.tables, i, rows.fitted[i] + shift, noise.value[WEIGHT], sharp)
-    return math.log(factor) + exponent
+    weight, scale = wide_weight(noise.value[WEIGHT]), noise.tables.kinds[rows.kind[i], 2] * sharp
+    low, high, width = bin_around(rows, noise.tables, i, rows.fitted[i] + shift, scale)
+    narrow = log_bin_mass(low, high, width)
+    if weight == 0.0:
+        return narrow
+    wide = log_bin_mass(low / WIDE_RATIO, high / WIDE_RATIO, width / WIDE_RATIO)
+    return wide + math.log(weight + (1.0 - weight) * math.exp(min(narrow - wide, 300.0)))
 
 
 @kernel
@@ -65,7 +69,7 @@ def measure_curvature(rows: Rows, noise: Noise, free: np.ndarray, survey: Survey
         saved = noise.value[at]
         noise.value[at] += _NUDGE if c >= 0 else 0.0
         refresh(noise)
-        sharp = 1.0 / narrow_sd(noise.value[WEIGHT])
+        sharp = 1.0 / narrow_sd(wide_weight(noise.value[WEIGHT]))
         for i in range(len(steps)):
             up = _log_mass(rows, noise, i, steps[i], sharp)
             down = _log_mass(rows, noise, i, -steps[i], sharp)

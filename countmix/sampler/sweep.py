@@ -52,7 +52,7 @@ class Sweep:
         # The largest factor comes first: the smooths' updates integrate it out.
         self.factors = [Factor(arrays, grouping, room, generator) for grouping in arrays.groupings]
         self.factors.sort(key=lambda factor: (factor.cuts_series, -factor.grouping.levels))
-        dense = any(factor.clustered for factor in self.factors)
+        dense = any(grouping.distribution != "normal" for grouping in arrays.groupings)
         self.system = coefficients.start(arrays, self.cells, [f.cross.pattern for f in self.factors], dense)
         self.smooths, at = [], 0
         for block in arrays.blocks:
@@ -77,7 +77,7 @@ class Sweep:
     def slicers(self) -> list[Slicer]:
         """The slice samplers that warm-up tunes from their own draws."""
         smooths = [smooth.tuning for _, _, smooth in self.smooths]
-        return [self.variance.tuning, *smooths]
+        return [self.variance.tuning, *smooths, *(factor.scales.tuning for factor in self.factors)]
 
     def steps(self) -> list[Call]:
         """One sweep."""

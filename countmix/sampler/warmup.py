@@ -15,6 +15,7 @@ from countmix.sampler.survey import Approximation, Survey
 from countmix.sampler.sweep import Marginal, Sweep
 
 _WINDOW_ENDS = (0.04, 0.1, 0.22, 0.5, 1.0)
+_CLUSTERS_FROM = 0.1
 _SHORTEST_WINDOW = 12
 _STATES_SURVEYED = 6
 # Shares of information, as in `Survey.share`, below which a move is added.
@@ -34,7 +35,8 @@ class Warmup:
         self.noiseless = residual.kind == "none"
         self.free = noise.sampled(sweep.arrays)
         self.rows = len(residual.counts)
-        self.noise_tuning = slicer(np.full(len(self.free), min(0.2, 2 / math.sqrt(self.rows))))
+        self.is_weight = self.free == len(sweep.noise.value) + noise.WEIGHT
+        self.noise_tuning = slicer(np.where(self.is_weight, 1.0, min(0.2, 2 / math.sqrt(self.rows))))
         self.needs_marginal = not set(residual.densities) <= {"sd", "rho"}
         if self.needs_marginal:
             still = np.zeros((len(self.free), len(sweep.system.value)))
@@ -57,6 +59,8 @@ class Warmup:
                 if len(states) > _STATES_SURVEYED:
                     self._survey(seen)
             self._adapt(seen, np.mean(states[_STATES_SURVEYED:], axis=0))
+            for factor in self.sweep.factors if end >= _CLUSTERS_FROM else []:
+                factor.allow_clusters(self.sweep.rows)
         self._cool(1.0)
 
     def _cool(self, progress: float) -> None:
@@ -101,7 +105,9 @@ class Warmup:
 
     def _add_noise_move(self, seen: Survey) -> None:
         information = np.maximum(seen.information, 0) / seen.states[0]
-        directions, pulls = self._approximation(information).respond(seen.mixed.T / seen.states[0])
+        # The weight's logit roams far where it has no effect, so nothing should follow it.
+        push = seen.mixed.T / seen.states[0] * ~self.is_weight
+        directions, pulls = self._approximation(information).respond(push)
         self.sweep.marginals.append(self._move(self.free, directions[:0], directions, pulls, self.noise_tuning))
 
     def _add_coefficient_moves(self, share: np.ndarray, mean: np.ndarray) -> None:

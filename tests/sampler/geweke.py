@@ -66,7 +66,7 @@ def narrow_priors(model):
 @kernel
 def redraw(rng, rows, value, fixed, log_reference):
     """The model, written out from its definition. `fixed` is lag, exposure and dispersion."""
-    rho, power, weight, e = value[-3], value[-2], value[-1], 0.0
+    rho, power, weight, e = value[-3], value[-2], 0.5 / (1.0 + math.exp(-value[-1])), 0.0
     for i in range(len(fixed)):
         link = rho ** fixed[i, 0] if fixed[i, 0] < math.inf else 0.0
         e = link * e + math.sqrt(1.0 - link * link) * normal(rng)
@@ -159,6 +159,8 @@ class Case:
         if residual.kind == "none":  # With its own tiny sd, no count would ever change.
             sweep.noise.value[0] = math.log(0.7)
             Call(noise.refresh, sweep.noise)()
+        for factor in sweep.factors:
+            factor.allow_clusters(sweep.rows)
         _force_moves(sweep, self.moves)
         lags = np.full(ROWS, np.inf) if residual.lags is None else residual.lags
         fixed = np.column_stack([lags, residual.exposure, residual.dispersion])

@@ -5,23 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from countmix.design.arrays import Arrays, Grouping
-from countmix.native.calls import Call
+from countmix.native.calls import Call, run
 from countmix.native.random import Stream
 from countmix.sampler.coefficients import System
+from countmix.sampler.noise import Rows
 from countmix.sampler.random import between, labels, levels, scales, split_merge, state
 
 
 class Factor:
-    """Holds the arrays that the factor's kernels share."""
+    """Holds the arrays that the factor's kernels share. Effects are normal until `allow_clusters`."""
 
     def __init__(
         self, arrays: Arrays, grouping: Grouping, room: int, generator: np.random.Generator
     ) -> None:
         self.grouping = grouping
-        self.clustered = grouping.distribution != "normal"
-        slots = state.slots_for(grouping) * (room if self.clustered else 1)
-        self.effects = state.start(grouping, slots, generator)
-        self.scales = scales.start(grouping, arrays.scale, self.effects, generator)
+        self.clustered = False
+        slots = state.slots_for(grouping) * (1 if grouping.distribution == "normal" else room)
+        self.effects = state.start(grouping, slots)
+        sds = arrays.scale * generator.uniform(0.2, 0.8, grouping.values.shape[1])
+        self.scales = scales.start(grouping, "normal", sds, self.effects)
+        self._first_clusters = int(generator.integers(1, 4))
         self.data = state.likelihood(self.effects)
         self.levels = levels.index_levels(grouping)
         self.cross = levels.prepare_cross(arrays, grouping, slots)
@@ -32,6 +35,16 @@ class Factor:
         lags = arrays.residual.lags
         changes = grouping.level != np.roll(grouping.level, 1)
         self.cuts_series = lags is not None and bool(np.any(changes & np.isfinite(lags)))
+
+    def allow_clusters(self, rows: Rows) -> None:
+        """Clusters that formed before the coefficients had settled could stand in for them."""
+        distribution, effects = self.grouping.distribution, self.effects
+        if distribution == "normal" or self.clustered:
+            return
+        self.clustered, discrete = True, distribution == "dp"
+        state.partition(effects, self._first_clusters + 4 * discrete, discrete)
+        self.scales = scales.start(self.grouping, distribution, np.linalg.norm(effects.spread, axis=1), effects)
+        run(levels.update_rows, rows, self.levels, effects, self.data.s)
 
     def steps(self, rng: Stream, system: System | None = None) -> list[Call]:
         """Update everything from `data.level`. With `system`, coefficients may move as well."""
@@ -44,6 +57,6 @@ class Factor:
                 Call(labels.draw_labels, rng, effects, data, np.zeros(len(effects.size))),
                 Call(labels.draw_sticks, rng, effects, self.tail),
             ]
-        if self.between and system:
+        if self.clustered and self.between and system:
             calls.append(Call(between.draw_between, rng, self.between, effects, data, system))
         return [*calls, Call(state.draw_effects, rng, effects, data)]

@@ -32,11 +32,11 @@ class Scales(NamedTuple):
     tuning: Slicer
 
 
-def start(grouping: Grouping, scale: float, effects: Effects, rng: np.random.Generator) -> Scales:
-    """Dispersed sds, and no correlation."""
+def start(grouping: Grouping, distribution: str, sds: np.ndarray, effects: Effects) -> Scales:
+    """Uncorrelated effects with these sds."""
     size, pairs = grouping.values.shape[1], np.array(list(grouping.correlations), int).reshape(-1, 2)
-    places = {"normal": (0, -1), "dp": (-1, 0), "dp_mixture": (0, size)}[grouping.distribution]
-    logs = np.log(scale * rng.uniform(0.2, 0.8, max(places) + size))
+    places = {"normal": (0, -1), "dp": (-1, 0), "dp_mixture": (0, size)}[distribution]
+    logs = np.resize(np.log(sds), max(places) + size)
     value = np.concatenate([logs, np.zeros(len(pairs))])
     densities = np.array([*grouping.sd_densities, *grouping.correlations.values()])
     scales = Scales(value, densities, *places, pairs, slicer(np.full(len(value), 0.3)))

@@ -56,15 +56,26 @@ def slots_for(grouping: Grouping) -> int:
     return math.ceil(slots * (2 if grouping.distribution == "dp" else 1))
 
 
-def start(grouping: Grouping, slots: int, rng: np.random.Generator) -> Effects:
-    """Zero effects, in a few random clusters."""
+def start(grouping: Grouping, slots: int) -> Effects:
+    """Zero effects, in one cluster."""
     size = grouping.values.shape[1]
-    label = rng.integers(min(slots, 3), size=grouping.levels).astype(np.uint32)
+    label = np.zeros(grouping.levels, np.uint32)
     return Effects(
         np.zeros((grouping.levels, size)), label, np.bincount(label, minlength=slots),
-        np.zeros((slots, size)), np.full(slots, 1 / slots), np.zeros((size, size)),
+        np.zeros((slots, size)), np.eye(1, slots)[0], np.zeros((size, size)),
         np.zeros((size, size)), float(grouping.alpha),
     )  # fmt: skip
+
+
+def partition(effects: Effects, clusters: int, discrete: bool) -> None:
+    """Cut the levels into clusters of equal size, by their first effect."""
+    levels = len(effects.label)
+    effects.label[np.argsort(effects.value[:, 0])] = np.arange(levels) * min(clusters, levels) // levels
+    effects.size[:] = np.bincount(effects.label, minlength=len(effects.size))
+    effects.weight[:] = effects.size / levels
+    np.add.at(effects.atom, effects.label, effects.value / effects.size[effects.label, None])
+    if discrete:
+        effects.value[:] = effects.atom[effects.label]
 
 
 def likelihood(effects: Effects) -> Likelihood:
