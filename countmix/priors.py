@@ -25,7 +25,7 @@ __all__ = [
 class Density(NamedTuple):
     """A prior as the sampler reads it, up to a constant.
 
-    Between finite bounds the log density is `a log(x - low) + b log(high - x)`. Otherwise, with
+    Between finite bounds the log density is `a log(x - low) + b log(high - x^c)`. Otherwise, with
     `y = x - centre`, it is `a y - b exp(c y) - d log(1 + exp(c y)) - q y^2`. A positive parameter
     is sampled as its logarithm, and its density here includes the Jacobian.
     """
@@ -155,10 +155,11 @@ class Beta(Prior):
     _support = "bounded"
 
     def _density(self, low: float = 0.0, high: float = 1.0) -> Density:
-        return Density(low, high, a=self.a - 1, b=self.b - 1)
+        return Density(low, high, a=self.a - 1, b=self.b - 1, c=1.0)
 
-    def _logit_density(self) -> Density:
-        return Density(a=self.a, c=1.0, d=self.a + self.b)
+    def _root_density(self, power: float) -> Density:
+        """The density of the variate's `power`th root."""
+        return Density(0.0, 1.0, a=power * self.a - 1, b=self.b - 1, c=power)
 
 
 @dataclass(frozen=True, repr=False)
@@ -171,4 +172,4 @@ class LKJ(Prior):
     def _density(self, size: int = 2, column: int = 0) -> Density:
         """The density of a canonical partial correlation (Lewandowski, Kurowicka and Joe, 2009)."""
         exponent = self.eta + (size - 2 - column) / 2 - 1
-        return Density(-1.0, 1.0, a=exponent, b=exponent)
+        return Density(-1.0, 1.0, a=exponent, b=exponent, c=1.0)

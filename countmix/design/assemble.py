@@ -25,7 +25,7 @@ def _densities(design: Design) -> dict[str, Density]:
     if math.isnan(design.power):
         densities["power"] = priors["transform(power)"]._density(0.0, 2.0)
     if design.noise == "mixture":
-        densities["weight"] = priors["noise(weight)"]._logit_density()
+        densities["weight"] = priors["noise(weight)"]._root_density(3.0)  # See `wide_weight`.
     return densities
 
 

@@ -88,7 +88,7 @@ class Process(Smooth):
         densities = [priors[f"sd({self.name})"]._density()]
         densities += [priors[name]._density().in_units_of(span) for name, span in zip(self.lengths, self.span, strict=False)]
         typical = np.array([math.log(scale)] + [math.log(0.08)] * len(self.lengths))
-        return ProcessBlock(self.name, self.size, self.copies, densities, typical, 0, self.nodes, self.kernel)
+        return ProcessBlock(self.name, self.size, self.copies, densities, typical, 0, np.zeros((self.size, self.size)), self.size, self.nodes, self.kernel)
 
     def scalars(self, hyper: np.ndarray) -> dict[str, np.ndarray]:
         lengths = {name: np.exp(hyper[:, k + 1]) * self.span[k] for k, name in enumerate(self.lengths)}

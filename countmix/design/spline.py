@@ -131,8 +131,8 @@ class Spline(Smooth):
         unit = self._unit_variance**-0.5 if isinstance(roughness, GammaHierarchy) else 1.0
         return SplineBlock(
             self.name, self.size, self.copies, [roughness._density().in_units_of(unit)],
-            np.array([math.log(0.5 * scale)]), self.order, rows.T @ rows, self._penalty,
-            self.size - len(sds),
+            np.array([math.log(0.5 * scale)]), self.order, rows.T @ rows,
+            self.size - len(sds), self._penalty,
         )  # fmt: skip
 
     def scalars(self, hyper: np.ndarray) -> dict[str, np.ndarray]:

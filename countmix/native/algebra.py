@@ -89,6 +89,14 @@ def copy(to: np.ndarray, source: np.ndarray) -> None:
 
 
 @kernel
+def copy_scaled(to: np.ndarray, scale: float, source: np.ndarray) -> None:
+    """As `copy`, times a number."""
+    to_flat, source_flat = to.flat, source.flat
+    for k in range(source.size):
+        to_flat[k] = scale * source_flat[k]
+
+
+@kernel
 def cholesky(matrix: Envelope) -> float:
     """Factorise in place. Returns half the log determinant, or NaN if not positive definite."""
     values, first = matrix.values, matrix.first

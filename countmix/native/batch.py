@@ -7,8 +7,6 @@ stretch for each of the fields below; constant offsets prove to the compiler tha
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from countmix.native.compiler import inlined, kernel
@@ -44,20 +42,6 @@ def measure(bins: np.ndarray, size: int, shrink: float) -> None:
 def log_mass(bins: np.ndarray, k: int, shrink: float) -> float:
     """The log mass of one shrunk bin, at any distance."""
     return log_bin_mass(shrink * bins[LOW + k], shrink * bins[HIGH + k], shrink * bins[WIDTH + k])
-
-
-@kernel
-def log_total(bins: np.ndarray, size: int) -> float:
-    """After `measure`: the sum of the log masses."""
-    total, product = 0.0, 1.0
-    for k in range(size):
-        if bins[MASS + k] > 0.0:
-            product *= bins[MASS + k]
-        else:
-            total += log_mass(bins, k, 1.0)
-        if product < 1e-200:
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product)
 
 
 @kernel

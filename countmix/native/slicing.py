@@ -61,7 +61,9 @@ def log_prior(densities: np.ndarray, k: int, x: float) -> float:
     low, high, centre = densities[k, 0], densities[k, 1], densities[k, 2]
     a, b, c = densities[k, 3], densities[k, 4], densities[k, 5]
     if high < math.inf:
-        return a * math.log(x - low) + b * math.log(high - x) if low < x < high else -math.inf
+        if not low < x < high:
+            return -math.inf
+        return a * math.log(x - low) + b * math.log(high - (x if c == 1.0 else x**c))
     y = x - centre
     if abs(c * y) > 300.0:
         return -math.inf

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -13,13 +12,14 @@ from countmix.design.arrays import Arrays, Block, Grouping
 from countmix.design.assemble import assemble
 from countmix.design.design import Design
 from countmix.errors import DataError
-from countmix.native.calls import run
+from countmix.native.calls import Call
 from countmix.posterior.centring import report
 from countmix.posterior.posterior import Posterior
 from countmix.posterior.prediction import refuse_large
 from countmix.priors import Density
 from countmix.sampler import noise
 from countmix.sampler.chain import Run
+from countmix.sampler.random.scales import SPREAD_SHAPE
 from countmix.sampler.random.state import slots_for
 from countmix.sampler.sweep import BLOCK_STEPS
 
@@ -29,7 +29,7 @@ _MOST_TRIES = 100_000
 def _draw(density: Density, size: int, rng: np.random.Generator) -> np.ndarray:
     low, high, centre, a, b, c, d, q = density
     if high < math.inf:
-        return low + (high - low) * rng.beta(a + 1, b + 1, size)
+        return low + (high - low) * rng.beta((a + 1) / c, b + 1, size) ** (1 / c)
     if q:
         return rng.normal(centre, (2 * q) ** -0.5, size)
     # exp(c y) is a gamma variate, or the ratio of two. The clip only keeps vague priors finite.
@@ -43,23 +43,28 @@ def _draw_all(densities: Sequence[Density], size: int, rng: np.random.Generator)
 
 def _block(block: Block, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Hyperparameters and coefficients; a monotone spline's are redrawn until they are in order."""
-    steps, precision = BLOCK_STEPS[type(block)], np.zeros((block.size, block.size))
-    kind, hypers, values = steps.prepare(block), [], []
-    for tries in itertools.count():
-        if tries > _MOST_TRIES + 500 * len(hypers):
-            break
-        hyper = _draw_all(block.densities, 1, rng)[0]
-        run(steps.precision, hyper, kind, precision)
-        sizes, axes = np.linalg.eigh(precision)
-        value = (rng.standard_normal((block.copies, block.size)) / np.sqrt(np.maximum(sizes, 1e-16 * sizes[-1]))) @ axes.T
+    steps, hyper, precision = BLOCK_STEPS[type(block)], block.typical.copy(), np.zeros((block.size, block.size))
+    build, found = Call(steps.precision, hyper, steps.prepare(block), precision), []
+    tries = accepted = 0
+    while accepted < size:
+        if tries > _MOST_TRIES + 500 * accepted:
+            raise DataError(f"Too few prior draws of {block.name} are monotone to simulate this many.")
+        batch = min(max(size - accepted, tries), 1 + 1_000_000 // block.size**2)
+        hypers, precisions = _draw_all(block.densities, batch, rng), np.zeros((batch, *precision.shape))
+        for k in range(batch):
+            hyper[:] = hypers[k]
+            build()
+            precisions[k] = precision
+        sizes, axes = np.linalg.eigh(precisions)
+        sds = np.maximum(sizes, 1e-16 * sizes[:, -1:])[:, None] ** -0.5
+        values = (sds * rng.standard_normal((batch, block.copies, block.size))) @ axes.transpose(0, 2, 1)
         if block.order:
-            value *= np.sign(block.order * (value[:, -1:] - value[:, :1]))  # The prior is symmetric.
-        if np.all(block.order * np.diff(value) >= 0):
-            hypers.append(hyper)
-            values.append(value.ravel())
-        if len(hypers) == size:
-            return np.array(hypers), np.array(values)
-    raise DataError(f"Too few prior draws of {block.name} are monotone to simulate this many.")
+            values *= np.sign(block.order * (values[..., -1:] - values[..., :1]))  # The prior is symmetric.
+        keep = np.all(block.order * np.diff(values) >= 0, axis=(1, 2))
+        found.append(np.hstack([hypers, values.reshape(batch, -1)])[keep])
+        tries, accepted = tries + batch, accepted + keep.sum()
+    both = np.vstack(found)[:size]
+    return both[:, : len(hyper)], both[:, len(hyper) :]
 
 
 def _factor(grouping: Grouping, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -69,7 +74,7 @@ def _factor(grouping: Grouping, size: int, rng: np.random.Generator) -> dict[str
         partial[:, a, b] = _draw(density, size, rng)
     left = np.cumprod(np.dstack([np.ones((size, effects)), 1 - partial[..., :-1] ** 2]), axis=2)
     root = np.exp(_draw_all(grouping.sd_densities, size, rng))[..., None] * partial * np.sqrt(left)
-    share = {"normal": 0.0, "dp": 1.0}.get(grouping.distribution, rng.random((size, effects, 1)))
+    share = {"normal": 0.0, "dp": 1.0}.get(grouping.distribution, rng.beta(1, SPREAD_SHAPE, (size, effects, 1)))
     spread, base = root * np.sqrt(1 - share), root * np.sqrt(share)
     breaks = np.hstack([rng.beta(1, grouping.alpha, (size, slots - 1)), np.ones((size, 1))])
     weight = breaks * np.cumprod(np.hstack([np.ones((size, 1)), 1 - breaks[:, :-1]]), axis=1)
@@ -87,7 +92,6 @@ def raw_prior(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, 
     residual = arrays.residual
     raw = {"noise": np.zeros((size, residual.dispersion.shape[1] + 4))}
     raw["noise"][:, 0], raw["noise"][:, noise.POWER] = math.log(noise.jitter(arrays)), residual.power
-    raw["noise"][:, noise.WEIGHT] = -np.inf
     raw["noise"][:, noise.sampled(arrays)] = _draw_all(list(residual.densities.values()), size, rng)
     columns = []
     for block in arrays.blocks:

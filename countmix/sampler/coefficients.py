@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from countmix.design.arrays import Arrays
 from countmix.design.distinct import distinct
@@ -48,6 +48,8 @@ class System(NamedTuple):
     value: np.ndarray
     moved: np.ndarray  # The change that the rows have not seen yet.
     prior: np.ndarray
+    firm: np.ndarray  # The part of the prior precision that depends on no sampled sd.
+    firm_rank: int
     prior_pull: np.ndarray  # Prior precision times prior mean.
     gram: np.ndarray
     score: np.ndarray
@@ -94,9 +96,11 @@ def start(arrays: Arrays, cells: Cells, patterns: list[Sparse], dense: bool) -> 
     prior[at:, at:] = np.tril(arrays.fixed_precision)
     pull[at:] = arrays.fixed_precision @ arrays.fixed_mean
     value = np.concatenate([np.zeros(at), arrays.fixed_mean])
+    firm = np.tril(linalg.block_diag(*(b.base for b in arrays.blocks for _ in range(b.copies)), prior[at:, at:]))
+    firm_rank = size - sum(block.rank * block.copies for block in arrays.blocks)
     factor = envelope((np.arange(size) >= first[:, None]) | dense)
     return System(
-        value, np.zeros(size), prior, pull, np.zeros((size, size)), np.zeros(size), factor,
+        value, np.zeros(size), prior, firm, firm_rank, pull, np.zeros((size, size)), np.zeros(size), factor,
         np.zeros((5, size)), np.zeros(1, np.int64),
     )  # fmt: skip
 

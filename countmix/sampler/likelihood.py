@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.batch import CENTRE, MASS, POINT, SIZE, log_total, measure, place, put
+from countmix.native.batch import CENTRE, MASS, POINT, SIZE, log_mass, measure, place, put
 from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import bin_share
 from countmix.rounding import narrow_sd
@@ -41,29 +41,39 @@ def prepare(rows: Rows) -> Trial:
     return Trial(np.zeros(size), np.zeros(size + 1), np.zeros(size), order.astype(np.uint32), waves.astype(np.uint32))
 
 
-@inlined
-def _load(rows: Rows, noise: Noise, trial: Trial, start: int, sharp: float) -> int:
-    size = min(SIZE, len(rows.latent) - start)
+@kernel
+def measure_noise(bins: np.ndarray, size: int, weight: float) -> None:
+    """As `batch.measure`, under normal or mixed noise."""
+    if weight == 0.0:
+        measure(bins, size, 1.0)
+        return
+    measure_components(bins, size)
     for k in range(size):
-        i = np.uint64(start + k)
-        scale = noise.tables.kinds[rows.kind[i], 2] * sharp
-        put(noise.bins, k, bin_around(rows, noise.tables, i, trial.fitted[i], scale))
-    return size
+        narrow, wide = bins[MASS + k], bins[WIDE_MASS + k]
+        bins[MASS + k] = narrow + weight * (wide - narrow) if min(narrow, wide) > 0.0 else 0.0
 
 
 @kernel
-def _mix(bins: np.ndarray, size: int, weight: float) -> float:
-    """Leave the mixture's masses, and return the log of those too small to leave."""
-    total = 0.0
-    measure_components(bins, size)
+def log_noise_mass(bins: np.ndarray, k: int, weight: float) -> float:
+    """The log mass of one bin under normal or mixed noise, at any distance."""
+    if weight == 0.0:
+        return log_mass(bins, k, 1.0)
+    narrow, wide = log_components(bins, k, weight)
+    return max(narrow, wide) + math.log1p(math.exp(-abs(narrow - wide)))
+
+
+@kernel
+def _log_total(bins: np.ndarray, size: int, weight: float) -> float:
+    measure_noise(bins, size, weight)
+    total, product = 0.0, 1.0
     for k in range(size):
-        if min(bins[MASS + k], bins[WIDE_MASS + k]) > 0.0:
-            bins[MASS + k] += weight * (bins[WIDE_MASS + k] - bins[MASS + k])
+        if bins[MASS + k] > 0.0:
+            product *= bins[MASS + k]
         else:
-            narrow, wide = log_components(bins, k, weight)
-            bins[MASS + k] = 1.0 + math.exp(-abs(narrow - wide))
-            total += max(narrow, wide)
-    return total
+            total += log_noise_mass(bins, k, weight)
+        if product < 1e-200:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product)
 
 
 @kernel
@@ -72,12 +82,12 @@ def independent(rows: Rows, noise: Noise, trial: Trial) -> float:
     weight, total = wide_weight(noise.value[WEIGHT]), 0.0
     sharp = 1.0 / narrow_sd(weight)
     for start in range(0, len(rows.latent), SIZE):
-        size = _load(rows, noise, trial, start, sharp)
-        if weight > 0.0:
-            total += _mix(noise.bins, size, weight)
-        else:
-            measure(noise.bins, size, 1.0)
-        total += log_total(noise.bins, size)
+        size = min(SIZE, len(rows.latent) - start)
+        for k in range(size):
+            i = np.uint64(start + k)
+            scale = noise.tables.kinds[rows.kind[i], 2] * sharp
+            put(noise.bins, k, bin_around(rows, noise.tables, i, trial.fitted[i], scale))
+        total += _log_total(noise.bins, size, weight)
     return total
 
 
@@ -113,8 +123,7 @@ def serial(rows: Rows, noise: Noise, trial: Trial) -> float:
             mean = links[rows.lag[i], 0] * trial.residual[i]
             put(bins, k, _innovation_bin(rows, noise.tables, i, trial.fitted[i], mean))
             bins[CENTRE + k], bins[POINT + k] = mean, trial.share[start + k]
-        measure(bins, size, 1.0)
-        total += log_total(bins, size)
+        total += _log_total(bins, size, 0.0)
         place(bins, size)
         for k in range(size):
             i = trial.order[start + k]

@@ -1,9 +1,10 @@
 """Slice step with the latent values integrated out.
 
 Given the latent values the power cannot move at all, and the noise parameters move slowly when
-most counts are zero. This step uses the probabilities of the counts instead. Coefficients and effects
-follow along directions found in warm-up, so that the fitted counts barely change. The same step
-also moves slow combinations of the coefficients themselves.
+most counts are zero. This step uses the probabilities of the counts instead. Everything else
+follows, so that the fitted counts barely change: coefficients and effects shift along directions
+found in warm-up, and then they and their prior sds all grow by one factor. The same step also
+moves slow combinations of the coefficients themselves.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.algebra import add_scaled, copy, dot, multiply_symmetric
+from countmix.native.algebra import add_scaled, copy, dot, fill, multiply_symmetric
 from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream
 from countmix.native.slicing import Slicer, log_prior, slice_step
@@ -25,69 +26,111 @@ from countmix.sampler.noise import Noise, Rows, refresh
 from countmix.sampler.walls import Walls, allows
 
 
-class Move(NamedTuple):
-    """Its coordinates are the noise parameters at `free`, then `dual` times the coefficients."""
+class Path(NamedTuple):
+    """The coordinates are the noise parameters at `free`, then `dual` times the coefficients."""
 
     free: np.ndarray
     dual: np.ndarray
-    coefficients: np.ndarray  # For each coordinate, the direction of the coefficients.
-    rows: np.ndarray  # And that of the linear predictor.
-    slope: np.ndarray  # The Gaussian priors' log density along the move.
+    directions: np.ndarray  # Of the coefficients, for each coordinate, at `anchor`.
+    growth: np.ndarray  # The log of the common factor, for a unit of each coordinate.
+    anchor: np.ndarray
+
+
+class Move(NamedTuple):
+    """Room to travel a path from the current state."""
+
+    path: Path
+    cells: np.ndarray  # The directions of the linear predictor, by cell and by row.
+    rows: np.ndarray
+    slope: np.ndarray  # The log density, along the directions, of the priors whose sds grow.
     curvature: np.ndarray
+    log_sds: np.ndarray  # Those sds, and their own priors.
+    densities: np.ndarray
     origin: np.ndarray
     point: np.ndarray
     change: np.ndarray
+    log_factor: np.ndarray  # The growth since the anchor, and then that of this move.
     trial: likelihood.Trial
     tuning: Slicer
 
 
-def prepare(rows: Rows, free: np.ndarray, dual: np.ndarray, directions: np.ndarray, tuning: Slicer) -> Move:
-    """Room for a move."""
-    size, length = len(directions), len(rows.latent)
+def prepare(path: Path, cells: np.ndarray, rows: Rows, densities: np.ndarray, tuning: Slicer) -> Move:
+    """`cells` is the directions times the distinct design rows."""
+    size = len(path.directions)
     return Move(
-        free, np.ascontiguousarray(dual), np.ascontiguousarray(directions),
-        np.zeros((size, length)), np.zeros(size), np.zeros((size, size)), np.zeros(size),
-        np.zeros(size), np.zeros(size), likelihood.prepare(rows), tuning,
+        Path(*map(np.ascontiguousarray, path)), np.ascontiguousarray(cells), np.zeros((size, len(rows.latent))),
+        np.zeros(size), np.zeros((size, size)), np.zeros(len(densities)), densities,
+        np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(2), likelihood.prepare(rows), tuning,
     )  # fmt: skip
 
 
 @kernel
-def aim(move: Move, noise: Noise, cells: Cells, system: System) -> None:
-    """Start the move from the current state. Each factor then adds its own part."""
-    size, pull, by_cell = len(system.value), system.work[0], cells.sums[0]
+def aim(move: Move, rows: Rows, noise: Noise, cells: Cells, system: System) -> None:
+    """Start the move from the current state. Each smooth and factor then adds its own part."""
+    path, size, pull, firm = move.path, len(system.value), system.work[0], system.work[1]
+    move.log_factor[0] = 0.0
     for c in range(len(move.point)):
-        direction, beyond = move.coefficients[c], c - len(move.free)
-        at = noise.value[move.free[c]] if beyond < 0 else dot(move.dual[beyond], system.value, 0, size)
+        beyond = c - len(path.free)
+        at = noise.value[path.free[c]] if beyond < 0 else dot(path.dual[beyond], system.value, 0, size)
         move.origin[c] = move.point[c] = at
-        multiply(cells.matrix, direction, by_cell)
-        for i in range(len(cells.of_row)):
-            move.rows[c, i] = by_cell[cells.of_row[i]]
-        multiply_symmetric(system.prior, system.factor.first, direction, pull)
-        move.slope[c] = dot(direction, system.prior_pull, 0, size) - dot(pull, system.value, 0, size)
+        move.log_factor[0] += path.growth[c] * (at - path.anchor[c])
+    grown = math.exp(move.log_factor[0])
+    # The predictor is rebuilt, or its rounding errors would compound with every growth.
+    multiply(cells.matrix, system.value, cells.sums[0])
+    for i in range(len(rows.fitted)):
+        rows.fitted[i] = cells.sums[0, cells.of_row[i]]
+    for c in range(len(move.point)):
+        by_row, by_cell = move.rows[c], move.cells[c]
+        for i in range(len(by_row)):
+            by_row[i] = grown * by_cell[cells.of_row[i]]
+        multiply_symmetric(system.prior, system.factor.first, path.directions[c], pull)
+        multiply_symmetric(system.firm, system.factor.first, path.directions[c], firm)
+        add_scaled(pull, -1.0, firm, 0, size)
+        move.slope[c] = -grown * dot(pull, system.value, 0, size)
         for other in range(len(move.point)):
-            move.curvature[c, other] = dot(pull, move.coefficients[other], 0, size)
+            move.curvature[c, other] = grown * grown * dot(pull, path.directions[other], 0, size)
+
+
+@kernel
+def _log_priors(move: Move, system: System, walls: Walls) -> float:
+    """With the Jacobian. Leaves the coefficients at the move's `change` in `system.work[1]`."""
+    size, coordinates, growth = len(system.value), len(move.change), move.log_factor[1]
+    step, value, pull = system.work[0], system.work[1], system.work[2]
+    total, factor = system.firm_rank * growth, math.exp(growth)
+    fill(value, 0.0)
+    add_scaled(value, factor, system.value, 0, size)
+    for c in range(coordinates):
+        add_scaled(value, factor * math.exp(move.log_factor[0]) * move.change[c], move.path.directions[c], 0, size)
+        total += move.change[c] * (move.slope[c] - 0.5 * dot(move.curvature[c], move.change, 0, coordinates))
+    for k in range(len(move.log_sds)):
+        total += log_prior(move.densities, k, move.log_sds[k] + growth)
+    multiply_symmetric(system.firm, system.factor.first, value, pull)
+    for k in range(size):
+        step[k] = value[k] - system.value[k]
+        total += value[k] * (system.prior_pull[k] - 0.5 * pull[k])
+    return total if allows(walls, step) else -math.inf
 
 
 @kernel
 def _target(x: np.ndarray, given: tuple) -> float:
-    log_likelihood, move, rows, noise, walls, step = given
-    total = 0.0
-    for c in range(len(move.free)):
-        total += log_prior(noise.densities, move.free[c], x[c])
-        noise.value[move.free[c]] = x[c]
+    log_likelihood, move, rows, noise, system, walls = given
+    total, fitted = 0.0, move.trial.fitted
+    for c in range(len(move.path.free)):
+        total += log_prior(noise.densities, move.path.free[c], x[c])
+        noise.value[move.path.free[c]] = x[c]
+    move.log_factor[1] = 0.0
     for c in range(len(x)):
         move.change[c] = x[c] - move.origin[c]
-    for k in range(len(step)):
-        step[k] = 0.0
-        for c in range(len(x)):
-            step[k] += move.change[c] * move.coefficients[c, k]
-    if not (total > -math.inf and allows(walls, step)):
+        move.log_factor[1] += move.path.growth[c] * move.change[c]
+    total += _log_priors(move, system, walls)
+    if not total > -math.inf:
         return -math.inf
     refresh(noise)
-    copy(move.trial.fitted, rows.fitted)
+    factor = math.exp(move.log_factor[1])
+    for i in range(len(fitted)):
+        fitted[i] = factor * rows.fitted[i]
     for c in range(len(x)):
-        total += move.change[c] * (move.slope[c] - 0.5 * dot(move.curvature[c], move.change, 0, len(x)))
-        add_scaled(move.trial.fitted, move.change[c], move.rows[c], 0, len(rows.fitted))
+        add_scaled(fitted, factor * move.change[c], move.rows[c], 0, len(fitted))
     return total + log_likelihood(rows, noise, move.trial)
 
 
@@ -95,9 +138,9 @@ def _target(x: np.ndarray, given: tuple) -> float:
 def _draw(
     rng: Stream, log_likelihood: Callable, move: Move, rows: Rows, noise: Noise, system: System, walls: Walls
 ) -> None:
-    given = (log_likelihood, move, rows, noise, walls, system.work[0])
+    given = (log_likelihood, move, rows, noise, system, walls)
     slice_step(rng, move.tuning, _target, given, move.point, _target(move.point, given))
-    add_scaled(system.value, 1.0, system.work[0], 0, len(system.value))
+    copy(system.value, system.work[1])
     copy(rows.fitted, move.trial.fitted)
 
 

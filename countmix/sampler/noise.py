@@ -53,9 +53,12 @@ RHO, POWER, WEIGHT = -3, -2, -1
 
 
 @inlined
-def wide_weight(logit: Any) -> Any:
-    """The wide component's weight, from `WEIGHT`. It stays below a half: near 1 is normal again."""
-    return 0.5 / (1.0 + np.exp(-logit))
+def wide_weight(root: Any) -> Any:
+    """The wide component's weight, which stays below a half because near 1 is normal again.
+
+    It is sampled as a cube root, on which the prior's spike at zero is flat.
+    """
+    return 0.5 * root * root * root
 
 
 @kernel
@@ -137,7 +140,7 @@ def start(arrays: Arrays, generator: np.random.Generator) -> tuple[Rows, Noise]:
     value[0] = math.log(arrays.scale * generator.uniform(0.4, 1.2))
     value[RHO] = generator.uniform(0.05, 0.6) if residual.lags is not None else 0.0
     value[POWER] = generator.uniform(0.2, 0.9) if math.isnan(residual.power) else residual.power
-    value[WEIGHT] = generator.uniform(-4.0, -1.0) if residual.kind == "mixture" else -np.inf
+    value[WEIGHT] = generator.uniform(0.2, 0.7) if residual.kind == "mixture" else 0.0
     densities = np.zeros((len(value), 8))
     densities[sampled(arrays)] = np.reshape(list(residual.densities.values()), (-1, 8))
     links = np.tile([0.0, 1.0, 1.0, 0.0], (len(lags), 1))

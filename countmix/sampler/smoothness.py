@@ -74,6 +74,24 @@ def install(smooth: Smooth, system: System) -> None:
 
 
 @kernel
+def lend_sd(smooth: Smooth, log_sds: np.ndarray, at: int) -> None:
+    """Enter the sd among those that grow with a marginal move."""
+    log_sds[at] = smooth.value[0]
+
+
+@kernel
+def grow_sd(smooth: Smooth, system: System, log_factor: np.ndarray) -> None:
+    """Follow a marginal move."""
+    smooth.value[0] += log_factor[1]
+    size, shrink = len(smooth.precision), math.exp(-2.0 * log_factor[1])
+    for i in range(size):
+        for j in range(i + 1):
+            firm = system.firm[smooth.start + i, smooth.start + j]
+            smooth.precision[i, j] = firm + shrink * (smooth.precision[i, j] - firm)
+    install(smooth, system)
+
+
+@kernel
 def _log_evidence(smooth: Smooth, system: System) -> float:
     """Integrate the moving coefficients out. Leaves the whitened way to their mean in `work`."""
     factor, columns, whitened, pull = smooth.factor, smooth.columns, smooth.work[0], system.work[0]

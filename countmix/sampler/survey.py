@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from countmix.design.arrays import Arrays
+from countmix.native.batch import put
 from countmix.native.compiler import kernel
 from countmix.native.normal import log_bin_mass
-from countmix.rounding import WIDE_RATIO, narrow_sd
+from countmix.rounding import narrow_sd
 from countmix.sampler.coefficients import System, membership
 from countmix.sampler.latent import given_neighbours
-from countmix.sampler.noise import wide_weight, WEIGHT, Noise, Rows, bin_around, refresh
+from countmix.sampler.likelihood import log_noise_mass
+from countmix.sampler.noise import wide_weight, WEIGHT, Noise, Rows, bin_around, inverse_sd, refresh
 from countmix.sampler.random.factor import Factor
 
 _STEP = 0.05  # In sds, for differences in the linear predictor.
@@ -25,14 +26,17 @@ class Survey(NamedTuple):
     """Sums over a few states of one chain, by row."""
 
     share: np.ndarray  # The share of a latent value's information that its count keeps.
+    precision: np.ndarray  # That of the latent value.
     information: np.ndarray  # Minus the second derivative of the log likelihood in the predictor.
     mixed: np.ndarray  # Its mixed derivative in the predictor and each noise parameter.
+    fitted: np.ndarray
+    noise: np.ndarray  # Not by row.
     states: np.ndarray
 
 
 def blank(rows: int, parameters: int) -> Survey:
     """No states seen."""
-    return Survey(np.zeros(rows), np.zeros(rows), np.zeros((parameters, rows)), np.zeros(1))
+    return Survey(np.zeros(rows), np.zeros(rows), np.zeros(rows), np.zeros((parameters, rows)), np.zeros(rows), np.zeros(parameters), np.zeros(1))
 
 
 @kernel
@@ -42,6 +46,7 @@ def measure_share(rows: Rows, noise: Noise, survey: Survey) -> None:
     for i in range(len(rows.latent)):
         centre, scale = given_neighbours(rows, noise.tables, i)
         low, high, width = bin_around(rows, noise.tables, i, centre, scale)
+        survey.precision[i] += inverse_sd(rows, noise.tables, i) ** 2
         bend = 0.0
         for k in range(-1, 2):
             bend += (2 - 3 * k * k) * log_bin_mass(low + k * _STEP, high + k * _STEP, width)
@@ -51,12 +56,8 @@ def measure_share(rows: Rows, noise: Noise, survey: Survey) -> None:
 @kernel
 def _log_mass(rows: Rows, noise: Noise, i: int, shift: float, sharp: float) -> float:
     weight, scale = wide_weight(noise.value[WEIGHT]), noise.tables.kinds[rows.kind[i], 2] * sharp
-    low, high, width = bin_around(rows, noise.tables, i, rows.fitted[i] + shift, scale)
-    narrow = log_bin_mass(low, high, width)
-    if weight == 0.0:
-        return narrow
-    wide = log_bin_mass(low / WIDE_RATIO, high / WIDE_RATIO, width / WIDE_RATIO)
-    return wide + math.log(weight + (1.0 - weight) * math.exp(min(narrow - wide, 300.0)))
+    put(noise.bins, 0, bin_around(rows, noise.tables, i, rows.fitted[i] + shift, scale))
+    return log_noise_mass(noise.bins, 0, weight)
 
 
 @kernel

@@ -24,7 +24,7 @@ from countmix.sampler import (
     walls,
     weights,
 )
-from countmix.sampler.random import follow, levels, nested, silent
+from countmix.sampler.random import follow, levels, nested
 from countmix.sampler.random.factor import Factor
 
 # Each module has `prepare`, `precision` and `update`.
@@ -81,7 +81,11 @@ class Sweep:
 
     def steps(self) -> list[Call]:
         """One sweep."""
-        calls = [call for move in self.marginals for call in self._marginal(move)] + self._noise()
+        calls = [call for move in self.marginals for call in self._marginal(move)]
+        independent = not self.serial and self.arrays.residual.kind != "none"
+        for factor in self.factors:
+            calls += factor.silent_steps(self.rng, self.rows, self.noise, independent)
+        calls += self._noise()
         if all(factor.cuts_series for factor in self.factors):
             calls += [*self._likelihood(), *self._coefficients(self.order_walls, smooths=True)]
             calls.append(Call(coefficients.update_rows, self.rows, self.cells, self.system))
@@ -90,22 +94,37 @@ class Sweep:
         for nesting, inner, outer in self.nestings:
             pair = (inner.effects, inner.levels, outer.effects, outer.levels)
             calls.append(Call(nested.gather_totals, nesting, inner.effects, outer.effects, outer.data))
+            calls.append(Call(nested.trade_variance, self.rng, nesting, inner.effects, inner.scales, outer.effects, outer.scales, outer.data))
             calls += [*outer.steps(self.rng), Call(nested.restore_totals, nesting, *pair)]
         return calls + self._held()
 
     def _order(self, within: walls.Walls) -> list[Call]:
         return [Call(walls.measure_order, self.system, within)] if within.ordered else []
 
+    def prepare_marginal(self, path: marginal.Path, pulls: list[tuple], tuning: Slicer) -> Marginal:
+        """`pulls` holds, for each factor, its levels' information and how the path pulls on them."""
+        densities = [block.densities[0] for block in self.arrays.blocks]
+        densities += [density for factor in self.factors for density in factor.grouping.sd_densities]
+        cells = (self.arrays.cells @ path.directions.T).T
+        move = marginal.prepare(path, cells, self.rows, np.reshape(densities, (-1, 8)), tuning)
+        return Marginal(move, [follow.prepare(f.effects, *pull) for f, pull in zip(self.factors, pulls, strict=True)])
+
     def _marginal(self, marginal_move: Marginal) -> list[Call]:
-        move, pairs = marginal_move.move, list(zip(self.factors, marginal_move.followers, strict=False))
+        move, followers = marginal_move
+        before, after = [Call(marginal.aim, move, self.rows, self.noise, self.cells, self.system)], []
+        for at, (_, _, smooth) in enumerate(self.smooths):
+            before.append(Call(smoothness.lend_sd, smooth, move.log_sds, at))
+            after.append(Call(smoothness.grow_sd, smooth, self.system, move.log_factor))
+        at = len(self.smooths)
+        for factor, way in zip(self.factors, followers, strict=True):
+            shared = (way, factor.levels, factor.effects)
+            before.append(Call(follow.aim, self.rng, *shared, factor.data, move, at))
+            after.append(Call(follow.follow, *shared, factor.scales, move))
+            before.append(Call(levels.update_rows, self.rows, factor.levels, factor.effects, factor.data.s))
+            at += len(factor.grouping.sd_densities)
         draw = marginal.draw_serial if self.serial else marginal.draw_independent
-        return [
-            Call(marginal.aim, move, self.noise, self.cells, self.system),
-            *(Call(follow.aim, self.rng, way, f.levels, f.effects, f.data, move) for f, way in pairs),
-            *self._order(self.order_walls),
-            Call(draw, self.rng, move, self.rows, self.noise, self.system, self.order_walls),
-            *(Call(follow.follow, way, f.levels, f.effects, move) for f, way in pairs),
-        ]
+        step = Call(draw, self.rng, move, self.rows, self.noise, self.system, self.order_walls)
+        return [*before, *self._order(self.order_walls), step, *after]
 
     def _noise(self) -> list[Call]:
         kind, shared = self.arrays.residual.kind, (self.rng, self.rows, self.noise)
@@ -132,7 +151,7 @@ class Sweep:
     def _factor(self, factor: Factor, smooths: bool) -> list[Call]:
         index, effects, data = factor.levels, factor.effects, factor.data
         cut = [Call(weights.decouple, self.rng, self.weights, index.of_row)] if factor.cuts_series else []
-        calls = [
+        return [
             *self._likelihood(*cut),
             Call(levels.gather, self.weights, self.cells, index, factor.cross, data),
             Call(levels.eliminate, index, factor.cross, effects, data, self.system),
@@ -142,10 +161,6 @@ class Sweep:
             Call(coefficients.update_rows, self.rows, self.cells, self.system),
             Call(levels.update_rows, self.rows, index, effects, data.s),
         ]
-        if len(factor.silent):
-            shared = (self.rng, self.rows, self.noise, index, effects, data.s)
-            calls.append(Call(silent.slide_levels, *shared, factor.silent))
-        return calls
 
     def _held(self) -> list[Call]:
         if self.held is None:

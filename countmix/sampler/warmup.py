@@ -9,10 +9,10 @@ import numpy as np
 
 from countmix.native.calls import Program, run
 from countmix.native.slicing import Slicer, retune, slicer
-from countmix.sampler import holding, marginal, noise, survey, walls
-from countmix.sampler.random import follow
+from countmix.sampler import holding, noise, survey, walls
+from countmix.sampler.marginal import Path
 from countmix.sampler.survey import Approximation, Survey
-from countmix.sampler.sweep import Marginal, Sweep
+from countmix.sampler.sweep import Sweep
 
 _WINDOW_ENDS = (0.04, 0.1, 0.22, 0.5, 1.0)
 _CLUSTERS_FROM = 0.1
@@ -20,11 +20,13 @@ _SHORTEST_WINDOW = 12
 _STATES_SURVEYED = 6
 # Shares of information, as in `Survey.share`, below which a move is added.
 _HELD_ROW = 0.15
-_SILENT_LEVEL = 0.3
+_SILENT_LEVEL = 0.5
 _SLOW_NOISE = 0.6
 _SLOW_DIRECTION = 0.25
 _MOST_DIRECTIONS = 6
-_ENOUGH_TO_BE_GAUSSIAN = 5.0  # Rows' worth of information.
+_TYPICAL_DEPTH = 2.5  # Of a held row below its threshold, in sds.
+_STIFF = 8.0
+_ALWAYS_MOVED = 3
 
 
 class Warmup:
@@ -36,11 +38,10 @@ class Warmup:
         self.free = noise.sampled(sweep.arrays)
         self.rows = len(residual.counts)
         self.is_weight = self.free == len(sweep.noise.value) + noise.WEIGHT
-        self.noise_tuning = slicer(np.where(self.is_weight, 1.0, min(0.2, 2 / math.sqrt(self.rows))))
+        self.noise_tuning = slicer(np.where(self.is_weight, 0.15, min(0.2, 2 / math.sqrt(self.rows))))
         self.needs_marginal = not set(residual.densities) <= {"sd", "rho"}
         if self.needs_marginal:
-            still = np.zeros((len(self.free), len(sweep.system.value)))
-            sweep.marginals = [self._move(self.free, still[:0], still, [], self.noise_tuning)]
+            self._add_noise_move(survey.blank(self.rows, len(self.free)))
 
     def run(self, sweeps: int, advance: Callable[[Program, int], None]) -> None:
         """`advance(program, times)` runs sweeps, and may report progress or raise to stop."""
@@ -73,7 +74,9 @@ class Warmup:
     def _survey(self, seen: Survey) -> None:
         sweep = self.sweep
         run(survey.measure_share, sweep.rows, sweep.noise, seen)
-        if sweep.marginals:
+        seen.fitted[:] += sweep.rows.fitted
+        seen.noise[:] += sweep.noise.value[self.free]
+        if not self.noiseless:
             run(survey.measure_curvature, sweep.rows, sweep.noise, self.free, seen, np.zeros(self.rows))
 
     def _adapt(self, seen: Survey, mean: np.ndarray) -> None:
@@ -92,42 +95,45 @@ class Warmup:
         sweep.marginals = []
         if self.needs_marginal or share.mean() < _SLOW_NOISE:
             self._add_noise_move(seen)
-        if np.mean(share < 2 * _SLOW_DIRECTION) > 0 and len(mean):
-            self._add_coefficient_moves(share, mean)
-
-    def _move(self, free: np.ndarray, dual: np.ndarray, directions: np.ndarray, pulls: list, tuning: Slicer) -> Marginal:
-        move = marginal.prepare(self.sweep.rows, free, dual, directions, tuning)
-        pairs = zip(self.sweep.factors, pulls, strict=False)
-        return Marginal(move, [follow.prepare(factor.effects, *pull) for factor, pull in pairs])
+        if len(mean):
+            self._add_coefficient_moves(seen, mean)
 
     def _approximation(self, weight: np.ndarray) -> Approximation:
         return Approximation(self.sweep.arrays, self.sweep.system, self.sweep.factors, weight)
 
     def _add_noise_move(self, seen: Survey) -> None:
-        information = np.maximum(seen.information, 0) / seen.states[0]
-        # The weight's logit roams far where it has no effect, so nothing should follow it.
-        push = seen.mixed.T / seen.states[0] * ~self.is_weight
-        directions, pulls = self._approximation(information).respond(push)
-        self.sweep.marginals.append(self._move(self.free, directions[:0], directions, pulls, self.noise_tuning))
+        sweep, states = self.sweep, max(seen.states[0], 1)
+        information, fitted = np.maximum(seen.information, 0) / states, seen.fitted / states
+        # The weight roams far where it has no effect, so nothing should follow it.
+        push = seen.mixed.T / states * ~self.is_weight
+        centred = fitted - information @ fitted / (information.sum() + 1e-300)
+        growth = centred @ push / (information @ centred**2 + 0.1 * self.rows)
+        directions, pulls = self._approximation(information).respond(push - np.outer(information * fitted, growth))
+        path = Path(self.free, directions[:0], directions, growth, seen.noise / states)
+        sweep.marginals.append(sweep.prepare_marginal(path, pulls, self.noise_tuning))
 
-    def _add_coefficient_moves(self, share: np.ndarray, mean: np.ndarray) -> None:
-        sweep = self.sweep
-        full = sweep.noise.tables.kinds[sweep.rows.kind, 2] ** 2
-        observed, augmented = self._approximation(share * full), self._approximation(full)
+    def _add_coefficient_moves(self, seen: Survey, mean: np.ndarray) -> None:
+        sweep, share, full = self.sweep, seen.share / seen.states[0], seen.precision / seen.states[0]
+        known = share * full if sweep.serial else np.maximum(seen.information, 0) / seen.states[0]
+        if np.all(known > _SLOW_DIRECTION * full):
+            return
+        observed, augmented = self._approximation(known), self._approximation(full)
         crossed, directions = survey.slowness(observed.precisions[0], augmented.precisions[0])
         slow = directions[:, crossed < _SLOW_DIRECTION]
-        self._hold((share < _HELD_ROW) & bool(slow.size))
-        # Where many weak rows add up, walls leave little room, but the posterior is near Gaussian.
-        squares = (sweep.arrays.cells @ slow) ** 2
-        weak = np.bincount(sweep.arrays.cell, share * (share < _HELD_ROW))
-        worth = (weak @ squares) ** 2 / np.maximum(weak @ squares**2, 1e-300)
-        worth *= (weak @ squares) * full.mean() > 0.3
-        slow = slow[:, worth > _ENOUGH_TO_BE_GAUSSIAN][:, :_MOST_DIRECTIONS]
+        held = (share < _HELD_ROW) & bool(slow.size)
+        self._hold(held)
+        # Along a direction, the nearest wall is about one over the sum of the rows' hazards away.
+        cell, steps = sweep.arrays.cell, np.abs(sweep.arrays.cells @ slow)
+        hazard = np.bincount(cell, held * share * np.sqrt(full) / _TYPICAL_DEPTH) @ steps
+        stiffness = hazard**2 + np.bincount(cell, ~held * full) @ steps**2
+        if len(stiffness) > _ALWAYS_MOVED:
+            slow = slow[:, stiffness > _STIFF][:, :_MOST_DIRECTIONS]
         if slow.size:
             dual, tuning = slow.T @ observed.precisions[0], slicer(np.ones(slow.shape[1]))
             tuning.mean[:], tuning.ellipses[0] = dual @ mean, 1 + slow.shape[1] // 2
             _, pulls = observed.respond(np.zeros((self.rows, slow.shape[1])), slow)
-            sweep.marginals.append(self._move(self.free[:0], dual, slow.T, pulls, tuning))
+            path = Path(self.free[:0], dual, slow.T, *np.zeros((2, slow.shape[1])))
+            sweep.marginals.append(sweep.prepare_marginal(path, pulls, tuning))
 
     def _hold(self, mask: np.ndarray) -> None:
         sweep, before = self.sweep, self.sweep.held

@@ -18,9 +18,8 @@ from countmix.native.random import normal, uniform
 from countmix.native.slicing import retune, slicer
 from countmix.posterior.prior import raw_prior
 from countmix.sampler import holding, marginal, noise
-from countmix.sampler.random import follow
 from countmix.sampler.record import recorders
-from countmix.sampler.sweep import Marginal, Sweep
+from countmix.sampler.sweep import Sweep
 
 UPPER = 4
 ROWS = 12
@@ -66,7 +65,7 @@ def narrow_priors(model):
 @kernel
 def redraw(rng, rows, value, fixed, log_reference):
     """The model, written out from its definition. `fixed` is lag, exposure and dispersion."""
-    rho, power, weight, e = value[-3], value[-2], 0.5 / (1.0 + math.exp(-value[-1])), 0.0
+    rho, power, weight, e = value[-3], value[-2], 0.5 * value[-1] ** 3, 0.0
     for i in range(len(fixed)):
         link = rho ** fixed[i, 0] if fixed[i, 0] < math.inf else 0.0
         e = link * e + math.sqrt(1.0 - link * link) * normal(rng)
@@ -86,14 +85,13 @@ def redraw(rng, rows, value, fixed, log_reference):
 def _random_move(sweep, free, size, rng):
     directions = 0.3 * rng.normal(size=(len(free) + size, len(sweep.system.value)))
     dual = np.linalg.pinv(directions).T[len(free) :] if size else directions[:0]
-    tuning = slicer(np.full(len(directions), 0.3))
-    followers = []
-    for factor in sweep.factors:
-        levels, effects = factor.effects.value.shape
-        information = np.tile(np.eye(effects), (levels, 1, 1))
-        pull = rng.normal(size=(len(directions), levels, effects))
-        followers.append(follow.prepare(factor.effects, information, pull))
-    return Marginal(marginal.prepare(sweep.rows, free, dual, directions, tuning), followers)
+    growth, anchor = 0.5 * rng.normal(size=(2, len(directions))) * (size == 0)
+    pulls = [
+        (np.tile(np.eye(effects), (levels, 1, 1)), rng.normal(size=(len(directions), levels, effects)))
+        for levels, effects in (factor.effects.value.shape for factor in sweep.factors)
+    ]
+    path = marginal.Path(free, dual, directions, growth, anchor)
+    return sweep.prepare_marginal(path, pulls, slicer(np.full(len(directions), 0.3)))
 
 
 def _force_moves(sweep, moves):

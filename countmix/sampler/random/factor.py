@@ -8,8 +8,10 @@ from countmix.design.arrays import Arrays, Grouping
 from countmix.native.calls import Call, run
 from countmix.native.random import Stream
 from countmix.sampler.coefficients import System
-from countmix.sampler.noise import Rows
-from countmix.sampler.random import between, labels, levels, scales, split_merge, state
+from countmix.sampler.noise import Noise, Rows
+from countmix.sampler.random import between, jump, labels, levels, scales, slide, split_merge, state
+
+_MOST_TURNS = 4
 
 
 class Factor:
@@ -45,6 +47,21 @@ class Factor:
         state.partition(effects, self._first_clusters + 4 * discrete, discrete)
         self.scales = scales.start(self.grouping, distribution, np.linalg.norm(effects.spread, axis=1), effects)
         run(levels.update_rows, rows, self.levels, effects, self.data.s)
+
+    def silent_steps(self, rng: Stream, rows: Rows, noise: Noise, independent: bool) -> list[Call]:
+        """Free the `silent` levels. If they are many they pin the distribution, so it takes turns."""
+        if not len(self.silent):
+            return []
+        shared, effects = (rng, rows, noise, self.levels, self.effects, self.data.s), self.effects
+        if independent:
+            jumps = jump.prepare(self.levels, self.silent)
+            calls, free = [Call(jump.weigh_levels, rows, noise, jumps)], Call(jump.jump_levels, *shared, jumps)
+        else:
+            calls, free = [], Call(slide.slide_levels, *shared, self.silent)
+        turn = [Call(labels.draw_sticks, rng, effects, self.tail)] if self.clustered else []
+        if effects.spread[0, 0] > 0:
+            turn.append(Call(scales.draw_spread, rng, self.scales, effects, self.data.s, self.scales.value.copy()))
+        return [*calls, free, *[*turn, free] * round(_MOST_TURNS * len(self.silent) / self.grouping.levels)]
 
     def steps(self, rng: Stream, system: System | None = None) -> list[Call]:
         """Update everything from `data.level`. With `system`, coefficients may move as well."""

@@ -8,20 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import Grouping
-from countmix.native.algebra import fill
+from countmix.native.algebra import copy, fill
 from countmix.native.calls import run
 from countmix.native.compiler import kernel
-from countmix.native.random import Stream
+from countmix.native.random import Stream, gamma, uniform
 from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
-from countmix.sampler.random.evidence import absorb, pool
+from countmix.sampler.random.evidence import Evidence, Scratch, absorb, pool
 from countmix.sampler.random.state import Effects, Likelihood
+
+SPREAD_SHAPE = 2.0  # Tight clusters have to be shown by the data.
 
 
 class Scales(NamedTuple):
     """The log sds of the deviations, those of the atoms, and canonical partial correlations.
 
-    The two sds of an effect share one prior: their total has the stated density, and the atoms'
-    share of the total variance is uniform.
+    The two sds of an effect share one prior: their total has the stated density, and the
+    deviations' share of the total variance is `Beta(SPREAD_SHAPE, 1)`.
     """
 
     value: np.ndarray
@@ -40,12 +42,12 @@ def start(grouping: Grouping, distribution: str, sds: np.ndarray, effects: Effec
     value = np.concatenate([logs, np.zeros(len(pairs))])
     densities = np.array([*grouping.sd_densities, *grouping.correlations.values()])
     scales = Scales(value, densities, *places, pairs, slicer(np.full(len(value), 0.3)))
-    run(_set_roots, value, scales, effects)
+    run(set_roots, value, scales, effects)
     return scales
 
 
 @kernel
-def _set_roots(x: np.ndarray, scales: Scales, effects: Effects) -> float:
+def set_roots(x: np.ndarray, scales: Scales, effects: Effects) -> float:
     """Write both Cholesky factors, and return the log prior density."""
     spread, base, size = effects.spread, effects.base, len(effects.base)
     total, pairs = 0.0, len(scales.pairs)
@@ -60,7 +62,7 @@ def _set_roots(x: np.ndarray, scales: Scales, effects: Effects) -> float:
         variance = own * own + shared * shared
         total += log_prior(scales.densities, a, 0.5 * math.log(variance))
         if scales.spread_at >= 0 and scales.base_at >= 0:
-            total += 2.0 * math.log(own * shared / variance)
+            total += math.log((own * own / variance) ** SPREAD_SHAPE * shared * shared / variance)
         left, spread[a, a] = 1.0, 1.0
         for b in range(a + 1):
             entry = spread[a, b] * math.sqrt(left)
@@ -70,16 +72,28 @@ def _set_roots(x: np.ndarray, scales: Scales, effects: Effects) -> float:
 
 
 @kernel
-def _target(x: np.ndarray, given: tuple[Scales, Effects, Likelihood]) -> float:
-    scales, effects, data = given
-    total = _set_roots(x, scales, effects)
-    if not total > -math.inf:
-        return -math.inf
-    total += absorb(data.s, data.level, effects.spread, data.smoothed)
-    if scales.base_at >= 0:
+def rescale(scales: Scales, effects: Effects, before: np.ndarray, count: int, change: float) -> float:
+    """Add to the first `count` log sds, and return the log prior density."""
+    for k in range(count):
+        scales.value[k] = before[k] + change
+    return set_roots(scales.value, scales, effects)
+
+
+@kernel
+def log_evidence(effects: Effects, data: Likelihood, level: Evidence) -> float:
+    """Of the levels' likelihood, with the deviations and atoms integrated out."""
+    total = absorb(data.s, level, effects.spread, data.smoothed)
+    if effects.base[0, 0] > 0.0:
         pool(data.s, data.smoothed, effects.label, data.cluster)
         total += absorb(data.s, data.cluster, effects.base, data.spare)
     return total
+
+
+@kernel
+def _target(x: np.ndarray, given: tuple[Scales, Effects, Likelihood]) -> float:
+    scales, effects, data = given
+    total = set_roots(x, scales, effects)
+    return total + log_evidence(effects, data, data.level) if total > -math.inf else -math.inf
 
 
 @kernel
@@ -87,3 +101,21 @@ def draw_scales(rng: Stream, scales: Scales, effects: Effects, data: Likelihood)
     """Also leaves `data.smoothed` up to date for the steps that follow."""
     given = (scales, effects, data)
     slice_step(rng, scales.tuning, _target, given, scales.value, _target(scales.value, given))
+
+
+@kernel
+def draw_spread(rng: Stream, scales: Scales, effects: Effects, s: Scratch, before: np.ndarray) -> None:
+    """Metropolis step: the size of the spread given the deviations, proposed under a flat prior."""
+    size, spread, squares = len(s.dims), effects.spread, 0.0
+    for j in range(len(effects.label)):
+        for a in range(size):
+            s.white[a] = effects.value[j, a] - effects.atom[effects.label[j], a]
+            for b in range(a):
+                s.white[a] -= spread[a, b] * s.white[b]
+            s.white[a] /= spread[a, a]
+            squares += s.white[a] ** 2
+    change = 0.5 * math.log(0.5 * squares / gamma(rng, 0.5 * effects.value.size))
+    copy(before, scales.value)
+    level = rescale(scales, effects, before, size, 0.0) + math.log(uniform(rng))
+    if not rescale(scales, effects, before, size, change) > level:
+        rescale(scales, effects, before, size, 0.0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from countmix.design.arrays import Grouping
 from countmix.native.compiler import kernel
-from countmix.native.random import Stream
+from countmix.native.random import Stream, choice, normal
 from countmix.sampler.random.evidence import (
     Evidence,
     Scratch,
@@ -82,6 +82,17 @@ def likelihood(effects: Effects) -> Likelihood:
     """Room for the likelihood."""
     (levels, size), slots = effects.value.shape, len(effects.size)
     return Likelihood(scratch(size), *(evidence(n, size) for n in (levels, levels, slots, slots)))
+
+
+@kernel
+def draw_fresh(rng: Stream, effects: Effects, s: Scratch) -> int:
+    """A new level's label, with its effect left in `s.white`."""
+    k = choice(rng, effects.weight, len(effects.weight))
+    for a in range(len(s.dims) - 1, -1, -1):
+        white, s.white[a] = normal(rng), effects.atom[k, a]
+        for b in range(a, len(s.dims)):
+            s.white[b] += effects.spread[b, a] * white
+    return k
 
 
 @kernel

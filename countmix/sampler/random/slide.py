@@ -12,12 +12,12 @@ import numpy as np
 
 from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import bin_quantile
-from countmix.native.random import Stream, choice, normal, uniform
+from countmix.native.random import Stream, uniform
 from countmix.sampler.noise import Noise, Rows, bin_around
 from countmix.sampler.random.evidence import Scratch
 from countmix.sampler.random.labels import relabel
 from countmix.sampler.random.levels import Levels
-from countmix.sampler.random.state import Effects
+from countmix.sampler.random.state import Effects, draw_fresh
 
 
 @inlined
@@ -59,12 +59,9 @@ def slide_levels(
     """Propose an effect from the whole distribution; then slide along each axis of the spread."""
     size, spread, deviation = len(s.dims), effects.spread, s.gain[0]
     for j in silent:
-        k = choice(rng, effects.weight, len(effects.weight))
+        k = draw_fresh(rng, effects, s)
         for a in range(size):
-            deviation[a] = normal(rng)
-            s.white[a] = effects.atom[k, a] - effects.value[j, a]
-            for b in range(a + 1):
-                s.white[a] += spread[a, b] * deviation[b]
+            s.white[a] -= effects.value[j, a]
         if _room(rows, noise, levels, s, j)[1] > 1.0:
             _slide(rows, levels, effects, s, j, 1.0)
             relabel(effects, j, k)
