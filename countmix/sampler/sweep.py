@@ -71,7 +71,7 @@ class Sweep:
             for outer, inner in itertools.permutations(self.factors, 2)
             if (nesting := nested.prepare(outer.grouping, inner.grouping))
         ]
-        self.held: tuple[holding.Held, walls.Walls] | None = None
+        self.held: list[tuple[holding.Held, walls.Walls]] = []
         self.marginals: list[Marginal] = []
 
     def slicers(self) -> list[Slicer]:
@@ -82,10 +82,12 @@ class Sweep:
     def steps(self) -> list[Call]:
         """One sweep."""
         calls = [call for move in self.marginals for call in self._marginal(move)]
-        independent = not self.serial and self.arrays.residual.kind != "none"
+        noisy = self.arrays.residual.kind != "none"
         for factor in self.factors:
-            calls += factor.silent_steps(self.rng, self.rows, self.noise, independent)
-        calls += self._noise()
+            calls += factor.silent_steps(self.rng, self.rows, self.noise, noisy and not self.serial)
+        calls.append(self._latent())
+        if noisy:
+            calls.append(Call(variance.draw_variance, self.rng, self.rows, self.noise, self.variance))
         if all(factor.cuts_series for factor in self.factors):
             calls += [*self._likelihood(), *self._coefficients(self.order_walls, smooths=True)]
             calls.append(Call(coefficients.update_rows, self.rows, self.cells, self.system))
@@ -126,11 +128,9 @@ class Sweep:
         step = Call(draw, self.rng, move, self.rows, self.noise, self.system, self.order_walls)
         return [*before, *self._order(self.order_walls), step, *after]
 
-    def _noise(self) -> list[Call]:
-        kind, shared = self.arrays.residual.kind, (self.rng, self.rows, self.noise)
-        draw = latent.draw_mixture if kind == "mixture" else latent.draw_independent
-        calls = [Call(latent.draw_serial if self.serial else draw, *shared)]
-        return calls if kind == "none" else [*calls, Call(variance.draw_variance, *shared, self.variance)]
+    def _latent(self) -> Call:
+        draw = latent.draw_mixture if self.arrays.residual.kind == "mixture" else latent.draw_independent
+        return Call(latent.draw_serial if self.serial else draw, self.rng, self.rows, self.noise)
 
     def _likelihood(self, *adjustments: Call) -> list[Call]:
         weigh = weights.weigh_serial if self.serial else weights.weigh_independent
@@ -163,13 +163,14 @@ class Sweep:
         ]
 
     def _held(self) -> list[Call]:
-        if self.held is None:
-            return []
-        held, within = self.held
-        hold = Call(holding.hold, self.rng, self.rows, self.noise, self.weights, held, within)
-        return [
-            *self._likelihood(hold),
-            *self._coefficients(within, smooths=True),
-            Call(coefficients.update_rows, self.rows, self.cells, self.system),
-            Call(holding.carry_latent, self.rows, self.cells, held),
-        ]
+        calls = []
+        for turn, (held, within) in enumerate(self.held):
+            hold = Call(holding.hold, self.rng, self.rows, self.noise, self.weights, held, within)
+            calls += [
+                *([self._latent()] if turn else []),  # New residuals move the walls.
+                *self._likelihood(hold),
+                *self._coefficients(within, smooths=not turn),
+                Call(coefficients.update_rows, self.rows, self.cells, self.system),
+                Call(holding.carry_latent, self.rows, self.cells, held),
+            ]
+        return calls

@@ -26,6 +26,7 @@ _SLOW_DIRECTION = 0.25
 _MOST_DIRECTIONS = 6
 _TYPICAL_DEPTH = 2.5  # Of a held row below its threshold, in sds.
 _STIFF = 8.0
+_ALSO_HELD = (0.35,)
 _ALWAYS_MOVED = 3
 
 
@@ -121,7 +122,7 @@ class Warmup:
         crossed, directions = survey.slowness(observed.precisions[0], augmented.precisions[0])
         slow = directions[:, crossed < _SLOW_DIRECTION]
         held = (share < _HELD_ROW) & bool(slow.size)
-        self._hold(held)
+        self._hold(held, *[(share < x) & (slow.shape[1] > _ALWAYS_MOVED) for x in _ALSO_HELD])
         # Along a direction, the nearest wall is about one over the sum of the rows' hazards away.
         cell, steps = sweep.arrays.cell, np.abs(sweep.arrays.cells @ slow)
         hazard = np.bincount(cell, held * share * np.sqrt(full) / _TYPICAL_DEPTH) @ steps
@@ -135,12 +136,12 @@ class Warmup:
             path = Path(self.free[:0], dual, slow.T, *np.zeros((2, slow.shape[1])))
             sweep.marginals.append(sweep.prepare_marginal(path, pulls, tuning))
 
-    def _hold(self, mask: np.ndarray) -> None:
+    def _hold(self, *masks: np.ndarray) -> None:
         sweep, before = self.sweep, self.sweep.held
-        sweep.held = holding.prepare(sweep.arrays, sweep.order, mask) if mask.any() else None
-        if before and sweep.held:
-            sweep.held[1].travel[:] = before[1].travel
-            walls.retune(sweep.held[1], self._bounces(sweep.held[1]))
+        sweep.held = [holding.prepare(sweep.arrays, sweep.order, mask) for mask in masks if mask.any()]
+        for (_, old), (_, new) in zip(before, sweep.held, strict=False):
+            new.travel[:] = old.travel
+            walls.retune(new, self._bounces(new))
 
     def _bounces(self, within: walls.Walls) -> float:
         """As many as cost about one sweep, and never very few."""

@@ -102,7 +102,8 @@ def _force_moves(sweep, moves):
     if moves:
         if not noiseless:
             sweep.marginals.append(_random_move(sweep, free[:0], min(2, len(sweep.system.value)), rng))
-        sweep.held = holding.prepare(arrays, sweep.order, (np.arange(ROWS) % 3 > 0) | noiseless)
+        masks = [np.ones(ROWS, bool)] if noiseless else [np.arange(ROWS) % 3 > 0, np.arange(ROWS) < 5]
+        sweep.held = [holding.prepare(arrays, sweep.order, mask) for mask in masks]
         for factor in sweep.factors:
             factor.silent = np.arange(0, factor.grouping.levels, 2, dtype=np.uint32)
 

@@ -16,7 +16,7 @@ from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
 from countmix.sampler.random.evidence import Evidence, Scratch, absorb, pool
 from countmix.sampler.random.state import Effects, Likelihood
 
-SPREAD_SHAPE = 2.0  # Tight clusters have to be shown by the data.
+SPREAD_SHAPE = 3.0  # Tight clusters have to be shown by the data.
 
 
 class Scales(NamedTuple):
