@@ -92,11 +92,11 @@ def run(function: Callable[..., None], *arguments: Any) -> None:
 
 
 @kernel
-def _repeat(table: np.ndarray, times: int, failed: np.ndarray) -> None:
-    for _ in range(times):
+def _repeat(table: np.ndarray, control: np.ndarray) -> None:
+    for _ in range(control[0]):
         for step in range(len(table)):
             if _enter(table[step, 0], table[step, 1]) == 0:  # type: ignore[call-arg]
-                failed[0] = step
+                control[1] = step
                 return
 
 
@@ -105,14 +105,15 @@ class Program:
 
     def __init__(self, calls: Sequence[Call]) -> None:
         self.calls = list(calls)
-        self._table = np.array([(c.entry.address, c.frame.ctypes.data) for c in calls], np.int64)
+        self._control = np.zeros(2, np.int64)  # How many times, and the step that failed.
+        table = np.array([(c.entry.address, c.frame.ctypes.data) for c in calls], np.int64)
+        self._run = Call(_repeat, table.reshape(-1, 2), self._control)
 
     def __call__(self, times: int = 1) -> None:
-        failed = np.array([-1])
-        run(_repeat, self._table.reshape(-1, 2), times, failed)
-        if failed[0] >= 0:
-            name = self.calls[failed[0]].function.__name__
-            raise RuntimeError(f"the compiled step {name} failed")
+        self._control[:] = times, -1
+        self._run()
+        if (failed := self._control[1]) >= 0:
+            raise RuntimeError(f"the compiled step {self.calls[failed].function.__name__} failed")
 
 
 class _Announcer(event.Listener):

@@ -22,12 +22,12 @@ from countmix.native.compiler import WORD
 def pack(value: Any, words: list[int]) -> Any:
     """Append a value to a frame and return its layout: a hashable description of its type."""
     if isinstance(value, tuple):
-        return getattr(value, "_fields", None), tuple(pack(member, words) for member in value)
+        return getattr(value, "_fields", None), tuple([pack(member, words) for member in value])
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise ValueError("kernels take contiguous arrays")
         words += [value.ctypes.data, *value.shape]
-        return value.dtype.name, value.ndim
+        return value.dtype.char, value.ndim
     if isinstance(value, float):
         words.append(int(np.float64(value).view(np.int64)))
         return float

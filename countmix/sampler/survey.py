@@ -10,7 +10,6 @@ from scipy import linalg, sparse
 from countmix.design.arrays import Arrays
 from countmix.native.batch import put
 from countmix.native.compiler import kernel
-from countmix.native.normal import log_bin_mass
 from countmix.rounding import narrow_sd
 from countmix.sampler.coefficients import System, membership
 from countmix.sampler.latent import given_neighbours
@@ -30,59 +29,60 @@ class Survey(NamedTuple):
     information: np.ndarray  # Minus the second derivative of the log likelihood in the predictor.
     mixed: np.ndarray  # Its mixed derivative in the predictor and each noise parameter.
     fitted: np.ndarray
-    noise: np.ndarray  # Not by row.
-    states: np.ndarray
+    noise: np.ndarray  # The sampled parameters.
 
 
 def blank(rows: int, parameters: int) -> Survey:
     """No states seen."""
-    return Survey(np.zeros(rows), np.zeros(rows), np.zeros(rows), np.zeros((parameters, rows)), np.zeros(rows), np.zeros(parameters), np.zeros(1))
+    return Survey(*np.zeros((3, rows)), np.zeros((parameters, rows)), np.zeros(rows), np.zeros(parameters))  # type: ignore[call-arg]
 
 
 @kernel
-def measure_share(rows: Rows, noise: Noise, survey: Survey) -> None:
-    """Add the current state to `share`."""
-    survey.states[0] += 1.0
-    for i in range(len(rows.latent)):
-        centre, scale = given_neighbours(rows, noise.tables, i)
-        low, high, width = bin_around(rows, noise.tables, i, centre, scale)
-        survey.precision[i] += inverse_sd(rows, noise.tables, i) ** 2
-        bend = 0.0
-        for k in range(-1, 2):
-            bend += (2 - 3 * k * k) * log_bin_mass(low + k * _STEP, high + k * _STEP, width)
-        survey.share[i] += min(max(bend / _STEP**2, 0.0), 1.0)
-
-
-@kernel
-def _log_mass(rows: Rows, noise: Noise, i: int, shift: float, sharp: float) -> float:
-    weight, scale = wide_weight(noise.value[WEIGHT]), noise.tables.kinds[rows.kind[i], 2] * sharp
-    put(noise.bins, 0, bin_around(rows, noise.tables, i, rows.fitted[i] + shift, scale))
+def _log_mass(noise: Noise, edges: tuple, shift: float, weight: float) -> float:
+    put(noise.bins, 0, (edges[0] - shift, edges[1] - shift, edges[2]))
     return log_noise_mass(noise.bins, 0, weight)
 
 
 @kernel
-def measure_curvature(rows: Rows, noise: Noise, free: np.ndarray, survey: Survey, steps: np.ndarray) -> None:
-    """Add the current state to `information` and `mixed`, as though the rows were independent."""
-    for i in range(len(steps)):
-        steps[i] = _STEP / noise.tables.kinds[rows.kind[i], 2]
-    for c in range(-1, len(survey.mixed)):
-        at = free[c] if c >= 0 else 0
-        saved = noise.value[at]
-        noise.value[at] += _NUDGE if c >= 0 else 0.0
-        refresh(noise)
-        sharp = 1.0 / narrow_sd(wide_weight(noise.value[WEIGHT]))
-        for i in range(len(steps)):
-            up = _log_mass(rows, noise, i, steps[i], sharp)
-            down = _log_mass(rows, noise, i, -steps[i], sharp)
-            slope = (up - down) / (2.0 * steps[i] * _NUDGE)
-            if c >= 0:
-                survey.mixed[c, i] += slope
-                continue
-            survey.information[i] += (2.0 * _log_mass(rows, noise, i, 0.0, sharp) - up - down) / steps[i] ** 2
-            for other in range(len(survey.mixed)):
-                survey.mixed[other, i] -= slope
-        noise.value[at] = saved
+def _derivatives(noise: Noise, edges: tuple, weight: float, second: bool) -> float:
+    """The first derivative of a bin's log mass in its mean, or minus the second."""
+    up, down = _log_mass(noise, edges, _STEP, weight), _log_mass(noise, edges, -_STEP, weight)
+    if second:
+        return (2.0 * _log_mass(noise, edges, 0.0, weight) - up - down) / _STEP**2
+    return (up - down) / (2.0 * _STEP)
+
+
+@kernel
+def _add_derivative(rows: Rows, noise: Noise, second: bool, times: float, out: np.ndarray) -> None:
+    """In the predictor, as though the rows were independent."""
     refresh(noise)
+    weight = wide_weight(noise.value[WEIGHT])
+    sharp = 1.0 / narrow_sd(weight)
+    for i in range(len(out)):
+        scale = noise.tables.kinds[rows.kind[i], 2] * sharp
+        edges = bin_around(rows, noise.tables, i, rows.fitted[i], scale)
+        out[i] += times * (scale * scale if second else scale) * _derivatives(noise, edges, weight, second)
+
+
+@kernel
+def measure(rows: Rows, noise: Noise, free: np.ndarray, survey: Survey) -> None:
+    """Add the current state."""
+    for i in range(len(rows.latent)):
+        centre, scale = given_neighbours(rows, noise.tables, i)
+        bend = _derivatives(noise, bin_around(rows, noise.tables, i, centre, scale), 0.0, True)
+        survey.share[i] += min(max(bend, 0.0), 1.0)
+        survey.precision[i] += inverse_sd(rows, noise.tables, i) ** 2
+        survey.fitted[i] += rows.fitted[i]
+    for c in range(len(free)):
+        saved = noise.value[free[c]]
+        survey.noise[c] += saved
+        if free[c] == len(noise.value) + WEIGHT:
+            continue  # It roams far where it has no effect, so nothing should follow it.
+        for nudge in (_NUDGE, -_NUDGE):
+            noise.value[free[c]] = saved + nudge
+            _add_derivative(rows, noise, False, 0.5 / nudge, survey.mixed[c])
+        noise.value[free[c]] = saved
+    _add_derivative(rows, noise, True, 1.0, survey.information)
 
 
 class Approximation:

@@ -58,9 +58,13 @@ class Factor:
             calls, free = [Call(jump.weigh_levels, rows, noise, jumps)], Call(jump.jump_levels, *shared, jumps)
         else:
             calls, free = [], Call(slide.slide_levels, *shared, self.silent)
-        turn = [Call(labels.draw_sticks, rng, effects, self.tail)] if self.clustered else []
+        turn = []
         if effects.spread[0, 0] > 0:
             turn.append(Call(scales.draw_spread, rng, self.scales, effects, self.data.s, self.scales.value.copy()))
+            if self.clustered:
+                turn += [Call(state.observe_effects, effects, self.data), Call(state.draw_atoms, rng, effects, self.data)]
+        if self.clustered:
+            turn.append(Call(labels.draw_sticks, rng, effects, self.tail))
         return [*calls, free, *[*turn, free] * round(_MOST_TURNS * len(self.silent) / self.grouping.levels)]
 
     def steps(self, rng: Stream, system: System | None = None) -> list[Call]:

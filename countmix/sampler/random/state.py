@@ -16,6 +16,7 @@ from countmix.native.random import Stream, choice, normal
 from countmix.sampler.random.evidence import (
     Evidence,
     Scratch,
+    clear,
     condition,
     draw_deviation,
     evidence,
@@ -120,6 +121,25 @@ def solve_levels(
         draw_deviation(rng, s, noise, out, j)
         for a in range(size):
             out[j, a] += atom[k, a]
+
+
+@kernel
+def observe_effects(effects: Effects, data: Likelihood) -> None:
+    """Let the next `draw_atoms` condition on the effects themselves."""
+    size, inverse, units = len(data.s.dims), data.s.matrix, data.smoothed
+    for a in range(size):
+        for b in range(size):
+            inverse[a, b] = a == b
+            for k in range(a):
+                inverse[a, b] -= effects.spread[a, k] * inverse[k, b]
+            inverse[a, b] /= effects.spread[a, a]
+    clear(units)
+    for j in range(len(effects.label)):
+        for a in range(size):
+            for b in range(size):
+                for k in range(size):
+                    units.precision[j, a, b] += inverse[k, a] * inverse[k, b]
+                units.linear[j, a] += units.precision[j, a, b] * effects.value[j, b]
 
 
 @kernel
