@@ -290,7 +290,7 @@ class CountMixResults:
         *,
         at: Mapping[str, Any] | None = None,
         reference: Any = None,
-        threshold: float = 0.0,
+        threshold: float | None = None,
         random: str = "population",
         band: str = "pointwise",
         alpha: float = 0.05,
@@ -299,7 +299,8 @@ class CountMixResults:
 
         `first` is the mean time of the first non-zero count, taken as the study's end where there
         is none, and `any` is the chance of one; both have `_low` and `_high` columns. `departs` is
-        the first time that the band for a group's difference from `reference` clears `threshold`.
+        the first time that the band for a group's difference from `reference` clears `threshold`,
+        which by default is a thousandth of the largest difference.
         """
         grid = Grid(self._design, term, by, at, random, points=1000)
         _warned(grid.rows)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from countmix.errors import whole_number
-from countmix.rounding import Rounding
+from countmix.rounding.rounding import Rounding
 
 _IDENTITY = Rounding(1.0)
 # For each dose: how far the latent mean rises, and the week by which it has risen halfway.

@@ -13,7 +13,7 @@ from countmix.design.design import Design
 from countmix.design.distinct import distinct, row_keys
 from countmix.design.series import arrange
 from countmix.priors import Density
-from countmix.rounding import Rounding
+from countmix.rounding.rounding import Rounding
 
 
 def _densities(design: Design) -> dict[str, Density]:

@@ -29,7 +29,7 @@ from countmix.formula.expression import Expression
 from countmix.formula.parse import parse, parse_dispersion
 from countmix.formula.terms import Formula
 from countmix.priors import Beta, HalfNormal
-from countmix.rounding import Rounding
+from countmix.rounding.rounding import Rounding
 
 _SMOOTHS: dict[str, type[Smooth]] = {"bs": Spline, "s": Spline, "gp": Process}
 

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from countmix import limits
 from countmix.design.arrays import ProcessBlock
-from countmix.design.kernels import KERNELS, NUGGET, correlations
+from countmix.design.kernels import KERNELS, Kriging, correlations, squared_gaps
 from countmix.design.scope import Frame
 from countmix.design.smooth import Smooth
 from countmix.errors import one_of, whole_number
@@ -26,7 +26,7 @@ from countmix.priors import HalfStudentT, LogNormal
 MOST_EXACT = 250
 _NODES_PER_AXIS = {1: 100, 2: 16, 3: 7, 4: 4}
 _LARGEST_ERROR = 0.1
-_MOST_JOINT = 256
+_MOST_PLACES = 1_000
 
 
 class Process(Smooth):
@@ -96,9 +96,9 @@ class Process(Smooth):
 
     def error(self, hyper: np.ndarray) -> float:
         """The interpolation's root mean square error over the process's sd, at short length scales."""
-        lengths, weights = np.exp(np.quantile(hyper[:, 1:], [0.1], axis=0)), self._interpolate(self._probes).toarray()
-        cross = correlations(self._probes, self.nodes, lengths, self.kernel)[0]
-        among = correlations(self.nodes, self.nodes, lengths, self.kernel)[0]
+        lengths, weights = np.exp(np.quantile(hyper[:, 1:], 0.1, axis=0)), self._interpolate(self._probes).toarray()
+        cross = correlations(squared_gaps(self._probes, self.nodes), lengths, self.kernel)
+        among = correlations(squared_gaps(self.nodes, self.nodes), lengths, self.kernel)
         return math.sqrt(max(1 + np.mean(np.sum(weights * (weights @ among - 2 * cross), axis=1)), 0))
 
     def describe(self, hyper: np.ndarray) -> str:
@@ -122,26 +122,16 @@ class Process(Smooth):
         return np.column_stack([weight * uncovered, level, x]) if uncovered.any() else None
 
     def add_beyond_basis(
-        self, out: np.ndarray, extra: np.ndarray, coefficients: np.ndarray, hyper: np.ndarray, rng: np.random.Generator
+        self, out: np.ndarray, extra: np.ndarray, coefficients: np.ndarray, hyper: np.ndarray, rng: np.random.Generator, kind: str
     ) -> None:
         rows = np.flatnonzero(extra[:, 0])
         places, place = np.unique(extra[rows, 2:], axis=0, return_inverse=True)
         place, level = place.ravel(), extra[rows, 1].astype(int)
         values = coefficients.reshape(len(coefficients), self.copies, self.size).transpose(0, 2, 1)
-        for start in range(0, len(places), _MOST_JOINT):
-            batch = places[start : start + _MOST_JOINT]
+        for start in range(0, len(places), _MOST_PLACES):
+            batch = places[start : start + _MOST_PLACES]
             here = (place >= start) & (place < start + len(batch))
-            step = max(1, 1_000_000 // (self.size + len(batch)) ** 2)
-            for draws in (slice(at, at + step) for at in range(0, len(hyper), step)):
-                kriged = self._krige(batch, values[draws], np.exp(hyper[draws]), rng)
-                out[draws, rows[here]] += kriged[:, place[here] - start, level[here]] * extra[rows[here], 0]
-
-    def _krige(self, places: np.ndarray, values: np.ndarray, hyper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Joint draws at new places given the nodes, as (draw, place, copy)."""
-        from scipy.linalg import solve_triangular
-
-        both, size = np.vstack([self.nodes, places]), self.size
-        root = np.linalg.cholesky(correlations(both, both, hyper[:, 1:], self.kernel) + NUGGET * np.eye(len(both)))
-        white = [solve_triangular(r[:size, :size], v, lower=True, check_finite=False) for r, v in zip(root, values, strict=True)]
-        fresh = hyper[:, :1, None] * rng.standard_normal((len(hyper), len(places), self.copies))
-        return root[:, size:] @ np.concatenate([white, fresh], axis=1)
+            kriging = Kriging(self.nodes, batch, self.kernel, kind)
+            for draw, (sd, *lengths) in enumerate(np.exp(hyper)):
+                kriged = kriging.draw(values[draw], sd, np.array(lengths), rng)
+                out[draw, rows[here]] += kriged[place[here] - start, level[here]] * extra[rows[here], 0]

@@ -13,7 +13,7 @@ from countmix.design import table
 from countmix.design.scope import Frame
 from countmix.errors import DataError
 from countmix.formula.expression import Expression, dotted_name
-from countmix.rounding import Rounding
+from countmix.rounding.rounding import Rounding
 
 _LARGEST_OFFSET, _WIDEST_OFFSETS = 50.0, 25.0
 

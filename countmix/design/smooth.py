@@ -127,7 +127,7 @@ class Smooth(ABC):
         return None
 
     def add_beyond_basis(
-        self, out: np.ndarray, extra: Any, coefficients: np.ndarray, hyper: np.ndarray, rng: np.random.Generator
+        self, out: np.ndarray, extra: Any, coefficients: np.ndarray, hyper: np.ndarray, rng: np.random.Generator, kind: str
     ) -> None:
-        """Add to draws of the predictor what the columns leave out."""
+        """Add to draws of the predictor what the columns leave out: `"joint"` or `"pointwise"` draws, or its `"mean"`."""
         raise NotImplementedError

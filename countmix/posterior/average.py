@@ -32,11 +32,12 @@ class _Averager:
     def __init__(self, posterior: Posterior, data: pd.DataFrame, exposure: np.ndarray, random: str, settings: int) -> None:
         self.posterior, self.data, self.exposure, self.random = posterior, data, exposure, random
         cost = settings * len(data) * self._predictor(data, _DRAWS[0]).components
+        cost += sum(settings * len(data) * s.size // 10 for s in posterior.design.smooths if s.level_weights() is None)
         self.most_draws = float(np.clip(_EVALUATIONS / cost, *_DRAWS))
 
     def _predictor(self, data: pd.DataFrame, most_draws: float) -> Predictor:
         rows = encode(self.posterior.design, data, groups=self.random == "fitted", exposure=self.exposure)
-        return Predictor(self.posterior, rows, self.random, self.posterior.run.seed, most_draws)
+        return Predictor(self.posterior, rows, self.random, self.posterior.run.seed, most_draws).with_between_nodes("mean")
 
     def _expected(self, name: str, values: Any) -> np.ndarray:
         return self._predictor(self.data.assign(**{name: values}), self.most_draws).expected()

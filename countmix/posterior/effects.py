@@ -18,13 +18,13 @@ _EVALUATIONS = 20_000_000
 _LEAST_DRAWS = 400
 
 
-def expected_rates(posterior: Posterior, grid: Grid, random: str, most_draws: float = np.inf) -> np.ndarray:
+def expected_rates(posterior: Posterior, grid: Grid, random: str, most_draws: float, joint: bool) -> np.ndarray:
     """Expected counts per unit of exposure, by draw and the grid's axes. Large grids thin the draws."""
     seed = posterior.run.seed
     cost = len(grid.rows) * Predictor(posterior, grid.rows, random, seed, _LEAST_DRAWS).components
     cost += sum(10 * len(extra) for extra in grid.rows.beyond_basis if extra is not None)
     most = min(max(_EVALUATIONS / cost, _LEAST_DRAWS), most_draws)
-    predictor = Predictor(posterior, grid.rows, random, seed, most)
+    predictor = Predictor(posterior, grid.rows, random, seed, most).with_between_nodes("joint" if joint else "pointwise")
     return grid.average(predictor.expected() / grid.rows.exposure)
 
 
@@ -55,7 +55,8 @@ def along(
         raise ValueError("summarize='cumulative' needs a single predictor to sum along.")
     if summarize == "mean" and contrast and not grid.by:
         raise ValueError("With summarize='mean', a contrast needs by= to name the groups.")
-    draws, frame = expected_rates(posterior, grid, random, most_draws), grid.frame
+    joint = bool(contrast or summarize) or band != "pointwise" or len(grid.weights) > 1
+    draws, frame = expected_rates(posterior, grid, random, most_draws, joint), grid.frame
     curve = int(np.prod(grid.shape[-len(grid.terms) :]))
     if summarize == "cumulative":
         order = grid.axes[grid.terms[0]].argsort() if not grid.labels[grid.terms[0]] else np.arange(curve)

@@ -11,7 +11,7 @@ from scipy import special
 
 from countmix.design.options import Options
 from countmix.errors import DataError
-from countmix.rounding import Rounding
+from countmix.rounding.rounding import Rounding
 
 _MOST_COUNTS = 2_000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)

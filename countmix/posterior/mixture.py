@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from countmix.rounding import Rounding
+from countmix.rounding.rounding import Rounding
 
 
 @dataclass(frozen=True)
@@ -49,17 +49,8 @@ class Mixture:
         return self.rounding.weighted_pmf(self.mean, self.sd, self.weight / draws, np.arange(rows)[:, None], (rows, largest + 1))
 
     def quantile(self, probability: float, by_draw: bool = False) -> np.ndarray:
-        """The least count with this much probability at or below it, by bisection."""
-        each = np.minimum(self.rounding.count(self.mean + special.ndtri(probability) * self.sd), 1e300)
-        axes = 2 if by_draw else (0, 2)
-        low, high = each.min(axis=axes) - 1, each.max(axis=axes)
-        while np.any(unsettled := high - low > np.maximum(1, 1e-15 * high)):
-            middle = np.floor(np.sqrt(low + 2) * np.sqrt(high + 2)) - 2
-            middle = np.where((middle <= low) | (middle >= high), np.floor((low + high) / 2), middle)
-            below = self.cdf(middle)
-            enough = (below if by_draw else below.mean(axis=0)) >= probability
-            low, high = np.where(unsettled & ~enough, middle, low), np.where(unsettled & enough, middle, high)
-        return high
+        """The least count with this much probability at or below it."""
+        return self.rounding.quantile(probability, self.mean, self.sd, self.weight, not by_draw)
 
     def add(self, shift: np.ndarray, variance: np.ndarray, weight: np.ndarray) -> Mixture:
         """Add an independent mixture to the latent value."""

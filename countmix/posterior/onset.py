@@ -65,14 +65,14 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
     return grid.average(out)
 
 
-def onset(posterior: Posterior, grid: Grid, random: str, alpha: float, reference: Any, band: str, threshold: float) -> pd.DataFrame:
+def onset(posterior: Posterior, grid: Grid, random: str, alpha: float, reference: Any, band: str, threshold: float | None) -> pd.DataFrame:
     """One row for each group."""
     one_of("random", random, ("population", "typical"))
     name = grid.terms[0]
     times = grid.axes[name]
     if len(grid.terms) > 1 or grid.labels[name] or not times.is_monotonic_increasing:
         raise DataError("onset() follows one numeric or date predictor, at increasing values.")
-    if not grid.by and (reference is not None or band != "pointwise" or threshold):
+    if not grid.by and (reference is not None or band != "pointwise" or threshold is not None):
         raise ValueError("reference, band and threshold compare groups, so they need by=.")
     zero = _still_zero(posterior, grid, random).reshape(-1, len(grid.frame) // len(times), len(times))
     if isinstance(times, pd.PeriodIndex):
@@ -87,6 +87,8 @@ def onset(posterior: Posterior, grid: Grid, random: str, alpha: float, reference
             frame[label + suffix] = times[0] + shift if label == "first" else values
     if grid.by:
         curves = along(posterior, grid, random, alpha, "difference", reference, band=band)
+        # Two curves that are both next to zero can differ with certainty, by an amount of no interest.
+        threshold = 1e-3 * curves.estimate.abs().max() if threshold is None else threshold
         apart = curves[(curves.conf_low > threshold) | (curves.conf_high < -threshold)]
         departs = apart.drop_duplicates(groups)[[*groups, name]].rename(columns={name: "departs"})
         frame = frame.merge(departs, how="left", on=groups)

@@ -30,7 +30,7 @@ def refuse_large(values: float, what: str) -> None:
 
 def log_mean_probability(predictor: Predictor, counts: np.ndarray) -> np.ndarray:
     """The log predictive probability of each row's count."""
-    total = predictor.collect(lambda mixture, part: special.logsumexp(mixture.log_pmf(counts[part]), axis=0))
+    total = predictor.with_between_nodes("pointwise").collect(lambda mixture, part: special.logsumexp(mixture.log_pmf(counts[part]), axis=0))
     return total - np.log(len(predictor.draws))
 
 
@@ -39,7 +39,7 @@ class Prediction:
 
     def __init__(self, predictor: Predictor, which: str) -> None:
         one_of("which", which, _WHICH)
-        self._predictor, self._which, self._rows = predictor, which, predictor.rows
+        self._predictor, self._which, self._rows = predictor.with_between_nodes("pointwise"), which, predictor.rows
         self._draw_new = predictor.random == "fitted"
 
     def _by_draw(self, mixture: Mixture) -> np.ndarray:
@@ -66,7 +66,7 @@ class Prediction:
     @cached_property
     def draws(self) -> np.ndarray:
         """The quantity at each posterior draw, as (chain, draw, row)."""
-        predictor, chains = self._predictor, self._predictor.posterior.run.chains
+        predictor, chains = self._predictor.with_between_nodes("joint"), self._predictor.posterior.run.chains
         refuse_large(len(predictor.draws) * len(self._rows.index), "The draws of this prediction")
         values = predictor.collect(lambda mixture, _: self._by_draw(mixture), self._draw_new)
         return self._rows.spread(values.reshape(chains, len(predictor.draws) // chains, len(self._rows)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,11 +12,13 @@ import numpy as np
 
 from countmix.design.encode import Encoded
 from countmix.errors import one_of
+from countmix.native.algebra import one_blas_thread
 from countmix.posterior.fitting import derived_seed
 from countmix.posterior.mixture import Mixture
 from countmix.posterior.population import Population
 from countmix.posterior.posterior import Posterior
-from countmix.rounding import WIDE_RATIO, Rounding, narrow_sd
+from countmix.rounding.bins import WIDE_RATIO, narrow_sd
+from countmix.rounding.rounding import Rounding
 
 RANDOM = ("fitted", "typical", "population")
 _CHUNK = 1_000_000
@@ -40,8 +43,15 @@ class Predictor:
             if random == "population" or (random == "fitted" and np.any(levels < 0))
         }
         self.mixed_noise = posterior.design.noise == "mixture"
+        self.between_nodes = "joint"  # See `Smooth.add_beyond_basis`.
         # Under AR(1): the mean and variance of the standardised noise, for a slice of rows.
         self.noise_given: Callable[[Any], tuple[np.ndarray, np.ndarray]] | None = None
+
+    def with_between_nodes(self, kind: str) -> Predictor:
+        """A cheaper copy, for summaries that do not need a process's joint draws."""
+        other = copy.copy(self)
+        other.between_nodes = kind
+        return other
 
     def at(self, name: str) -> np.ndarray:
         """A parameter at these draws."""
@@ -65,7 +75,8 @@ class Predictor:
             if rows.beyond_basis[k] is not None:
                 first = part.start if isinstance(part, slice) else part[0]
                 rng = np.random.default_rng([self.seed, k, first or 0])
-                smooth.add_beyond_basis(mean, rows.beyond_basis[k], self.coefficients[:, block], self.at(f"hyper/{k}"), rng)
+                with one_blas_thread():
+                    smooth.add_beyond_basis(mean, rows.beyond_basis[k], self.coefficients[:, block], self.at(f"hyper/{k}"), rng, self.between_nodes)
         for k, (values, levels) in enumerate(zip(rows.values, rows.levels, strict=True)):
             mean += self.at(f"mean/{k}") @ values.T
             if self.random == "fitted":

@@ -9,7 +9,7 @@ from countmix.design.series import arrange
 from countmix.posterior.posterior import Posterior
 from countmix.posterior.predictor import Predictor
 from countmix.posterior.serial import correlate
-from countmix.rounding import WIDE_RATIO, narrow_sd
+from countmix.rounding.bins import WIDE_RATIO, narrow_sd
 
 
 def simulate(predictor: Predictor, serial: bool = True) -> np.ndarray:

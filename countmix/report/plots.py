@@ -96,13 +96,13 @@ def _coefficients(posterior: Posterior, alpha: float = 0.05) -> Figure:
     table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
     if table.empty:
         raise ValueError("The model has no fixed effects.")
-    figure, (axes,) = panels(1, size=(4.0, 0.7 + 0.25 * len(table)))
+    figure, (axes,) = panels(1, size=(4.6, 0.7 + 0.25 * len(table)))
     places = -np.arange(len(table))
     axes.hlines(places, table.conf_low, table.conf_high, color=PALETTE[0])
     axes.plot(table.estimate, places, "o", color=PALETTE[0])
     axes.axvline(0, color=GREY, linestyle=":", linewidth=1)
     axes.set_yticks(places, [label(name) for name in table.index])
-    axes.set(xlabel=f"Coefficient on the latent scale, with {100 * (1 - alpha):g}% interval", ylim=(places[-1] - 0.6, 0.6))
+    axes.set(xlabel=f"Latent scale, with {100 * (1 - alpha):g}% interval", ylim=(places[-1] - 0.6, 0.6))
     return figure
 
 

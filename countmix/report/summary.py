@@ -13,7 +13,7 @@ from countmix.posterior.average import MOST_ROWS, average_effects
 from countmix.posterior.intervals import describe, tail_probability, tails
 from countmix.posterior.posterior import Posterior
 from countmix.report.tables import Summary, Table, number
-from countmix.rounding import WIDE_RATIO
+from countmix.rounding.bins import WIDE_RATIO
 
 _DISTRIBUTIONS = {"dp_mixture": "Dirichlet process mixture", "dp": "Dirichlet process", "normal": "normal"}
 _POWERS = {1.0: "identity", 0.5: "square root", 0.0: "log"}

@@ -68,7 +68,10 @@ def _tabulate(table: Table, style: str, cells: Sequence[Sequence[str]], header: 
 
 
 def _wrap(text: str, width: int = WIDTH) -> list[str]:
-    return textwrap.wrap(_one_line(text), width, break_on_hyphens=False) or [""]
+    """Lines break at spaces, and after the colons in an interaction's name."""
+    marked = re.sub(r":(?=\S)", ":\t", _one_line(text))
+    lines = textwrap.wrap(marked, width, break_on_hyphens=False, expand_tabs=False, replace_whitespace=False)
+    return [line.replace("\t", "") for line in lines] or [""]
 
 
 def _text(table: Table) -> list[str]:

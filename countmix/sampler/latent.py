@@ -10,7 +10,7 @@ from countmix.native.batch import BELOW, CENTRE, HIGH, LOW, MASS, POINT, SCALE, 
 from countmix.native.batch import log_mass, measure, place, put
 from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream, uniform
-from countmix.rounding import WIDE_RATIO, narrow_sd
+from countmix.rounding.bins import WIDE_RATIO, narrow_sd
 from countmix.sampler.noise import wide_weight, WEIGHT, Noise, Rows, Tables, bin_around, inverse_sd, standardised
 
 WIDE_MASS, _WIDE_BELOW = SPARE, SPARE + SIZE

@@ -14,7 +14,7 @@ import numpy as np
 from countmix.native.batch import CENTRE, MASS, POINT, SIZE, log_mass, measure, place, put
 from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import bin_share
-from countmix.rounding import narrow_sd
+from countmix.rounding.bins import narrow_sd
 from countmix.sampler.latent import WIDE_MASS, log_components, measure_components
 from countmix.sampler.noise import wide_weight, WEIGHT, Noise, Rows, Tables, bin_around, standardised
 

@@ -12,7 +12,8 @@ from countmix.design.distinct import distinct, row_keys
 from countmix.native.batch import batch
 from countmix.native.calls import run
 from countmix.native.compiler import inlined, kernel
-from countmix.rounding import Rounding, count_bin, offset_and_stretch
+from countmix.rounding.bins import count_bin, offset_and_stretch
+from countmix.rounding.rounding import Rounding
 
 
 class Rows(NamedTuple):

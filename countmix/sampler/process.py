@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import ProcessBlock
-from countmix.design.kernels import NUGGET, correlation
+from countmix.design.kernels import NUGGET, correlation, farthest
 from countmix.native.algebra import Envelope, cholesky, envelope, invert
 from countmix.native.compiler import kernel
 from countmix.native.random import Stream
@@ -48,8 +48,7 @@ def precision(x: np.ndarray, process: Process, out: np.ndarray) -> float:
                 squared = 0.0
                 for axis in range(nodes.shape[1]):
                     squared += ((nodes[i, axis] - nodes[j, axis]) * built[axis]) ** 2
-                # Subnormal numbers would slow the factorisation a hundredfold.
-                values[i, j] = correlation(min(squared, 100.0 if process.kernel == 0 else 1e3), process.kernel)
+                values[i, j] = correlation(min(squared, farthest(process.kernel)), process.kernel)
             values[i, i] = 1.0 + NUGGET
         built[-1] = cholesky(process.inverse)
         invert(process.inverse)

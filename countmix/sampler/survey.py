@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from countmix.design.arrays import Arrays
 from countmix.native.batch import put
 from countmix.native.compiler import kernel
-from countmix.rounding import narrow_sd
+from countmix.rounding.bins import narrow_sd
 from countmix.sampler.coefficients import System, membership
 from countmix.sampler.latent import given_neighbours
 from countmix.sampler.likelihood import log_noise_mass

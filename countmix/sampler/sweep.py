@@ -39,7 +39,7 @@ class Marginal(NamedTuple):
 
 
 class Sweep:
-    """Warm-up decides on `held`, `marginals` and each factor's `silent` levels."""
+    """Warm-up decides on `held`, `marginals`, `noise_turns` and each factor's `silent` levels."""
 
     def __init__(self, arrays: Arrays, seed: np.random.SeedSequence, room: int = 1) -> None:
         self.arrays, self.rng = arrays, stream(seed)
@@ -73,6 +73,7 @@ class Sweep:
         ]
         self.held: list[tuple[holding.Held, walls.Walls]] = []
         self.marginals: list[Marginal] = []
+        self.noise_turns = 1
 
     def slicers(self) -> list[Slicer]:
         """The slice samplers that warm-up tunes from their own draws."""
@@ -85,9 +86,8 @@ class Sweep:
         noisy = self.arrays.residual.kind != "none"
         for factor in self.factors:
             calls += factor.silent_steps(self.rng, self.rows, self.noise, noisy and not self.serial)
-        calls.append(self._latent())
-        if noisy:
-            calls.append(Call(variance.draw_variance, self.rng, self.rows, self.noise, self.variance))
+        sds = Call(variance.draw_variance, self.rng, self.rows, self.noise, self.variance)
+        calls += [self._latent(), sds] * self.noise_turns if noisy else [self._latent()]
         if all(factor.cuts_series for factor in self.factors):
             calls += [*self._likelihood(), *self._coefficients(self.order_walls, smooths=True)]
             calls.append(Call(coefficients.update_rows, self.rows, self.cells, self.system))

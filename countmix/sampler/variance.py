@@ -55,13 +55,16 @@ def draw_variance(rng: Stream, rows: Rows, noise: Noise, step: Variance) -> None
     sums, x = step.sums, step.point
     for k in range(len(sums)):
         fill(sums[k, 1:], 0.0)
-    before = 0.0
+    before = squares = products = earlier = 0.0
     for i in range(len(rows.latent)):
         now, lag = standardised(rows, noise.tables, i), rows.lag[i]
-        sums[lag, 1] += now * now
-        sums[lag, 2] += now * before
-        sums[lag, 3] += before * before
+        squares, products, earlier = squares + now * now, products + now * before, earlier + before * before
         before = now
+        if rows.lag[i + 1] != lag or i + 1 == len(rows.latent):  # Sums in memory would be slower.
+            sums[lag, 1] += squares
+            sums[lag, 2] += products
+            sums[lag, 3] += earlier
+            squares = products = earlier = 0.0
     x[-1] = noise.value[RHO]
     x[0] = noise.value[0]
     slice_step(rng, step.tuning, _target, (noise, sums), x, _target(x, (noise, sums)))

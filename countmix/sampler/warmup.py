@@ -23,6 +23,7 @@ _HELD_ROW = 0.15
 _HELD_AGAIN = 0.35
 _SILENT_LEVEL = 0.5
 _SLOW_NOISE = 0.6
+_COARSE, _NOISE_TURNS = 0.9, 3
 _SLOW_DIRECTION = 0.4
 _FEW_DIRECTIONS, _MOST_DIRECTIONS = 3, 6
 _TYPICAL_DEPTH = 2.5  # Of a held row below its threshold, in sds.
@@ -90,6 +91,9 @@ class Warmup:
         np.maximum(seen.information, 0, out=seen.information)
         if self.needs_marginal or seen.share.mean() < _SLOW_NOISE:
             self._add_noise_move(seen, observed := self._approximation(seen.information))
+        # rho is learned from products of latent values, so it feels coarse bins most.
+        coarse = sweep.serial and not sweep.marginals and seen.share.mean() < _COARSE
+        sweep.noise_turns = _NOISE_TURNS if coarse else 1
         known = seen.share * seen.precision if sweep.serial else seen.information
         if not len(mean) or np.all(known > _SLOW_DIRECTION * seen.precision):
             self._hold()

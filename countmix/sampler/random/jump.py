@@ -16,7 +16,7 @@ from countmix.native.algebra import fill
 from countmix.native.batch import MASS, SIZE, put
 from countmix.native.compiler import kernel
 from countmix.native.random import Stream, uniform
-from countmix.rounding import narrow_sd
+from countmix.rounding.bins import narrow_sd
 from countmix.sampler.likelihood import log_noise_mass, measure_noise
 from countmix.sampler.noise import WEIGHT, Noise, Rows, bin_around, wide_weight
 from countmix.sampler.random.evidence import Scratch

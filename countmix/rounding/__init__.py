@@ -1,0 +1,1 @@
+"""From a latent Gaussian value to a count: thresholds, probabilities, moments."""

@@ -1,0 +1,45 @@
+import functools
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+import countmix as cm
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+SHORT = {"draws": 150, "warmup": 150, "chains": 2, "seed": 1, "progress": False}
+
+
+def short_fit(formula, data, **options):
+    return cm.fit(formula, data, **SHORT | options)
+
+
+@functools.cache
+def classic(name):
+    """Each of these is fitted once, and shared."""
+    formula, data = {
+        "ovary": ("follicles ~ bs(time) + (1|mare) + ar1(visit|mare)", "ovary"),
+        "epilepsy": ("seizures ~ log(baseline) + treatment + period + (1|subject)", "epilepsy"),
+    }[name]
+    return short_fit(formula, cm.datasets.load(data), draws=500, warmup=300)
+
+
+@pytest.fixture
+def ovary():
+    return cm.datasets.load("ovary")
+
+
+@pytest.fixture
+def epilepsy():
+    return cm.datasets.load("epilepsy")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")
