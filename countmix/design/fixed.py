@@ -1,4 +1,4 @@
-"""The fixed effects: the formula's own, and the levels that its smooths need."""
+"""The fixed effects: the formula's own, and those that its smooths need."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from countmix.priors import Normal
 
 
 def _with_levels(terms: Sequence[Term], smooths: Sequence[Smooth], rows: Frame) -> list[Term]:
-    """Curves are centred, so each needs a fixed term for its level."""
+    """Each smooth needs a fixed term for its level, and some for their slopes."""
 
     def meaning(term: Term) -> frozenset[tuple[Expression, bool]]:
         return frozenset((f.unlabelled().name, is_factor(f, rows)) for f in term)  # type: ignore[misc]
@@ -34,6 +34,10 @@ def _with_levels(terms: Sequence[Term], smooths: Sequence[Smooth], rows: Frame) 
         spanned = not level and any(all(factor for _, factor in term) for term in known)
         if not spanned and meaning(level) not in known and (level or smooth.level_weights() is not None):
             terms.append(level)
+        for axis in smooth.fixed_slopes():
+            covered = any(axis in other.axes and other.trends().size for other in smooths)
+            if not (covered or is_factor(axis, rows) or meaning((axis, *level)) in known):
+                terms.append((*level, axis))
     return sorted(terms, key=len)
 
 

@@ -21,6 +21,7 @@ from countmix.design.kernels import KERNELS, Kriging, correlations, squared_gaps
 from countmix.design.scope import Frame
 from countmix.design.smooth import Smooth
 from countmix.errors import one_of, whole_number
+from countmix.formula.expression import Expression
 from countmix.priors import HalfStudentT, LogNormal
 
 MOST_EXACT = 250
@@ -33,10 +34,12 @@ class Process(Smooth):
     """Places are scaled to the unit cube, so length scales are sampled as shares of the range."""
 
     def _learn(  # type: ignore[override]
-        self, places: np.ndarray, notes: list[str], kernel: str = "se", k: Any = None, isotropic: bool = False
+        self, places: np.ndarray, notes: list[str], kernel: str = "se", k: Any = None, isotropic: bool = False, trend: bool = True
     ) -> None:
         one_of("kernel", kernel, KERNELS)
         one_of("isotropic", isotropic, (True, False))
+        one_of("trend", trend, (True, False))
+        self.trend = trend
         self.kernel, dimensions = KERNELS.index(kernel), places.shape[1]
         self.low, ranges = places.min(axis=0), np.ptp(places, axis=0)
         self.span = np.full(dimensions, ranges.max()) if isotropic else ranges
@@ -80,8 +83,12 @@ class Process(Smooth):
     def _basis(self, places: np.ndarray, notes: list[str]) -> sparse.csr_array:
         return self._interpolate(self._unit(places))
 
+    def fixed_slopes(self) -> tuple[Expression, ...]:
+        # Otherwise one length scale must serve both a trend and the detail, and the detail is lost.
+        return self.axes if self.trend else ()
+
     def default_priors(self, scale: float) -> dict[str, Any]:
-        lengths = {name: LogNormal(0.2 * span, 1) for name, span in zip(self.lengths, self.span, strict=False)}
+        lengths = {name: LogNormal(0.06 * span, 0.7) for name, span in zip(self.lengths, self.span, strict=False)}
         return {f"sd({self.name})": HalfStudentT(3, scale), **lengths}
 
     def block(self, priors: Mapping[str, Any], scale: float) -> ProcessBlock:

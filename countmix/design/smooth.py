@@ -18,6 +18,7 @@ from countmix.design.labels import Groups
 from countmix.design.linear import check_size, is_factor
 from countmix.design.scope import Frame
 from countmix.errors import DataError, FormulaError, few
+from countmix.formula.expression import Expression
 from countmix.formula.terms import SmoothTerm, term_name
 
 
@@ -89,6 +90,10 @@ class Smooth(ABC):
     def trends(self) -> np.ndarray:
         """Columns of coefficients for shapes, other than a constant, that are not penalised."""
         return np.zeros((self.size, 0))
+
+    def fixed_slopes(self) -> tuple[Expression, ...]:
+        """The axes whose linear trend the fixed effects are to carry."""
+        return ()
 
     def level_weights(self) -> np.ndarray | None:
         """Weights that give a curve's mean, if that is to be reported among the fixed effects."""

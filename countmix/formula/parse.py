@@ -12,7 +12,7 @@ from countmix.formula.terms import Formula, Serial, SmoothTerm, Term, term_name
 
 _SPLINE = ("df", "degree", "knots", "by", "penalty", "cyclic", "monotone")
 _PLAIN = ("include_intercept", "lower_bound", "upper_bound")
-_KEYWORDS = {"bs": _SPLINE + _PLAIN, "s": ("k", *_SPLINE), "gp": ("kernel", "by", "k", "isotropic")}
+_KEYWORDS = {"bs": _SPLINE + _PLAIN, "s": ("k", *_SPLINE), "gp": ("kernel", "by", "k", "isotropic", "trend")}
 SPECIAL = ("offset", "ar1", *_KEYWORDS)
 
 
