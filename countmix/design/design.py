@@ -28,7 +28,7 @@ from countmix.errors import DataError, FormulaError, few
 from countmix.formula.expression import Expression
 from countmix.formula.parse import parse, parse_dispersion
 from countmix.formula.terms import Formula
-from countmix.priors import Beta, HalfNormal
+from countmix.priors import Beta, LogNormal
 from countmix.rounding.rounding import Rounding
 
 _SMOOTHS: dict[str, type[Smooth]] = {"bs": Spline, "s": Spline, "gp": Process}
@@ -126,7 +126,7 @@ class Design:
         for term in [*self.smooths, *self.random]:
             others |= term.default_priors(self.scale)  # type: ignore[attr-defined]
         if self.noise != "none":
-            others |= {"sd(residual)": HalfNormal(2 * self.scale), **self.dispersion.default_priors()}
+            others |= {"sd(residual)": LogNormal(0.1 * self.scale, 2), **self.dispersion.default_priors()}
         if self.series:
             others["ar1(rho)"] = Beta(1, 1)
         if math.isnan(self.power):

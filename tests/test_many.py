@@ -1,0 +1,48 @@
+import os
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+from dask.distributed import Client
+
+import countmix as cm
+from tests.conftest import SHORT, short_fit
+
+RNG, ARM = np.random.default_rng(0), np.arange(120) % 2
+GENES = pd.DataFrame({"arm": ARM, "up": RNG.poisson(5 + 5 * ARM), "flat": RNG.poisson(5, 120), "broken": -ARM, "site": np.arange(120) // 60})
+
+
+def test_one_failure_does_not_lose_the_others():
+    with pytest.warns(cm.DataWarning, match="1 of 3 fits failed"):
+        table = cm.fit_many("~ arm", GENES, ["up", "broken", "flat"], **SHORT)
+    slopes = table[table.term == "arm"].set_index("response")
+    assert slopes.conf_low["up"] > 0.3
+    assert slopes.conf_low["flat"] < 0 < slopes.conf_high["flat"]
+    assert "negative" in table.error.dropna().item()
+
+
+def test_one_fit_for_each_group():
+    table = cm.fit_many("up ~ arm", GENES, by="site", **SHORT)
+    assert table[table.term == "arm"][["site", "nobs"]].to_numpy().tolist() == [[0, 60], [1, 60]]
+
+
+def test_a_dask_cluster_gives_the_same_draws_though_a_worker_dies(tmp_path):
+    marker, home = str(tmp_path / "killed"), os.getpid()
+
+    def fatal(values):
+        """Kills the first worker that builds a design."""
+        if os.getpid() != home:
+            try:
+                os.mkdir(marker)
+                os.kill(os.getpid(), signal.SIGKILL)
+            except FileExistsError:
+                pass
+        return values
+
+    fit, many = short_fit("up ~ arm", GENES), cm.fit_many("~ fatal(arm)", GENES, ["up", "flat"], **SHORT)
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+        assert cm.fit_many("~ fatal(arm)", GENES, ["up", "flat"], executor=client, **SHORT).equals(many)
+        assert os.path.exists(marker)
+        assert short_fit("up ~ arm", GENES, executor=client).draws.equals(fit.draws)
+        assert fit.kfold(2, executor=client).pointwise.equals(fit.kfold(2).pointwise)
