@@ -17,11 +17,24 @@ from countmix.posterior.fitting import as_seed, checked_run, fit_design
 from countmix.posterior.prior import prior_draws
 from countmix.results import CountMixResults, simulated_frame
 
-MODEL_OPTIONS = ("transform", "random", "dispersion", "exposure", "offset", "upper", "noise", "priors", "subset", "missing")
+MODEL_OPTIONS = (
+    "transform",
+    "random",
+    "dispersion",
+    "exposure",
+    "offset",
+    "upper",
+    "noise",
+    "priors",
+    "subset",
+    "missing",
+)
 RUN_OPTIONS = ("draws", "warmup", "chains", "thin", "seed", "cores", "progress", "executor")
 
 
-def split_options(options: Mapping[str, Any], run: tuple[str, ...] = RUN_OPTIONS) -> tuple[dict, dict]:
+def split_options(
+    options: Mapping[str, Any], run: tuple[str, ...] = RUN_OPTIONS
+) -> tuple[dict, dict]:
     """The model's options and the run's."""
     for name in options:
         if name not in MODEL_OPTIONS + run:
@@ -93,10 +106,20 @@ class CountMix:
             missing: `"drop"` rows with missing values, with a warning, or `"raise"`.
         """
         source = intake.gather(
-            formula, data, callers_names(), transform=transform, random=random, dispersion=dispersion,
-            exposure=exposure, offset=offset, upper=upper, noise=noise, priors=priors, subset=subset,
+            formula,
+            data,
+            callers_names(),
+            transform=transform,
+            random=random,
+            dispersion=dispersion,
+            exposure=exposure,
+            offset=offset,
+            upper=upper,
+            noise=noise,
+            priors=priors,
+            subset=subset,
             missing=missing,
-        )  # fmt: skip
+        )
         return cls.__new__(cls)._build(source)
 
     def _build(self, source: intake.Source, quiet: bool = False) -> CountMix:
@@ -175,7 +198,9 @@ class CountMix:
             warn(concern, ConvergenceWarning)
         return results
 
-    def simulate_prior(self, new: Any = None, size: int = 1, *, which: str = "count", seed: Any = None) -> pd.DataFrame:
+    def simulate_prior(
+        self, new: Any = None, size: int = 1, *, which: str = "count", seed: Any = None
+    ) -> pd.DataFrame:
         """Draw from the prior, with a row for each row of data and a column for each draw.
 
         Args:

@@ -40,12 +40,20 @@ def _warned(rows: Encoded) -> Encoded:
     return rows
 
 
-def simulated_frame(posterior: Posterior, new: Any, size: int, random: str, which: str, seed: int, **exposure: Any) -> pd.DataFrame:
+def simulated_frame(
+    posterior: Posterior, new: Any, size: int, random: str, which: str, seed: int, **exposure: Any
+) -> pd.DataFrame:
     """Rows by draws, for `simulate` and `simulate_prior`."""
     one_of("which", which, ("count", "mean", "latent"))
     design = posterior.design
-    given = design.rows.data.columns if new is None else encode(design, new, groups=False, **exposure).columns
-    grouped = random == "fitted" or set(design.scope.columns(f for t in design.random for f in t.factors)) <= set(given)
+    given = (
+        design.rows.data.columns
+        if new is None
+        else encode(design, new, groups=False, **exposure).columns
+    )
+    grouped = random == "fitted" or set(
+        design.scope.columns(f for t in design.random for f in t.factors)
+    ) <= set(given)
     serial = design.series.expressions if design.series and which == "count" else ()
     serial = serial if set(design.scope.columns(serial)) <= set(given) else ()
     rows = _warned(encode(design, new, groups=grouped, also=serial, **exposure))
@@ -55,7 +63,9 @@ def simulated_frame(posterior: Posterior, new: Any, size: int, random: str, whic
         values = simulate(predictor, bool(serial))
         values = values.astype(np.int64) if np.all(values < 2.0**63) else values
     else:
-        values = predictor.collect(lambda m, _: m.latent() if which == "latent" else m.moments()[0], draw_new=True)
+        values = predictor.collect(
+            lambda m, _: m.latent() if which == "latent" else m.moments()[0], draw_new=True
+        )
     return pd.DataFrame(rows.spread(values.reshape(size, len(rows))).T, rows.index)
 
 
@@ -125,7 +135,11 @@ class CountMixResults:
     def pvalues(self) -> pd.Series:
         """Twice the smaller posterior probability of either sign. It is not a frequentist p-value."""
         fixed = self._posterior.groups["fixed"]
-        return pd.Series({name: tail_probability(x) for name, x in fixed.items()}, dtype=float, name="2 x posterior tail")
+        return pd.Series(
+            {name: tail_probability(x) for name, x in fixed.items()},
+            dtype=float,
+            name="2 x posterior tail",
+        )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The fixed effects' credible intervals, in columns 0 and 1."""
@@ -139,7 +153,9 @@ class CountMixResults:
     def draws(self) -> pd.DataFrame:
         """A column for each scalar parameter, indexed by chain and draw."""
         run = self._posterior.run
-        index = pd.MultiIndex.from_product([range(run.chains), range(run.draws)], names=["chain", "draw"])
+        index = pd.MultiIndex.from_product(
+            [range(run.chains), range(run.draws)], names=["chain", "draw"]
+        )
         return pd.DataFrame(self._posterior.scalars, index, copy=True)
 
     @cached_property
@@ -165,14 +181,20 @@ class CountMixResults:
         return {
             (term.name, level) if len(terms) > 1 else level: pd.Series(mean, term.names)
             for k, term in enumerate(terms)
-            for level, mean in zip(term.groups.labels, self._posterior[f"effects/{k}"].mean(axis=0), strict=True)
+            for level, mean in zip(
+                term.groups.labels, self._posterior[f"effects/{k}"].mean(axis=0), strict=True
+            )
         }
 
     @property
     def cov_re(self) -> pd.DataFrame:
         """The posterior mean covariance of the random effects. With several factors, labels end in `|g`."""
         terms = self._design.random
-        names = [f"{name}|{term.name}" if len(terms) > 1 else name for term in terms for name in term.names]
+        names = [
+            f"{name}|{term.name}" if len(terms) > 1 else name
+            for term in terms
+            for name in term.names
+        ]
         blocks = [self._posterior.covariance(k).mean(axis=0) for k in range(len(terms))]
         return pd.DataFrame(block_diag(np.zeros((0, 0)), *blocks), names, names)
 
@@ -181,13 +203,20 @@ class CountMixResults:
         return clusters.level_effects(self._posterior, self._posterior.factor(factor), alpha)
 
     def random_distribution(
-        self, factor: str | None = None, effect: str | None = None, *, at: Any = None, alpha: float = 0.05
+        self,
+        factor: str | None = None,
+        effect: str | None = None,
+        *,
+        at: Any = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The estimated distribution of a factor's first (or named) effect at the values `at`.
 
         Gives `cdf` with a band, and also `density` unless the distribution is the discrete `"dp"`.
         """
-        return clusters.distribution(self._posterior, self._posterior.factor(factor), effect, at, alpha)
+        return clusters.distribution(
+            self._posterior, self._posterior.factor(factor), effect, at, alpha
+        )
 
     def clusters(self, factor: str | None = None) -> clusters.Clusters:
         """The number of clusters, the matrix of shared membership, and a point partition."""
@@ -202,44 +231,99 @@ class CountMixResults:
         return _warned(encode(self._design, new, groups=random == "fitted", also=also, **exposure))
 
     def predict(
-        self, new: Any = None, which: str = "mean", random: str = "fitted", *, exposure: Any = None, offset: Any = None, seed: Any = None
+        self,
+        new: Any = None,
+        which: str = "mean",
+        random: str = "fitted",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        seed: Any = None,
     ) -> pd.Series:
         """The predictive `"mean"`, `"median"` or `"variance"` of each count, or its `"latent"` mean."""
-        return self.get_prediction(new, which, random, exposure=exposure, offset=offset, seed=seed).predicted
+        return self.get_prediction(
+            new, which, random, exposure=exposure, offset=offset, seed=seed
+        ).predicted
 
     def get_prediction(
-        self, new: Any = None, which: str = "mean", random: str = "fitted", *, exposure: Any = None, offset: Any = None, seed: Any = None
+        self,
+        new: Any = None,
+        which: str = "mean",
+        random: str = "fitted",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        seed: Any = None,
     ) -> Prediction:
         """As `predict`, with intervals, draws and probabilities."""
         rows = self._rows(new, random, exposure=exposure, offset=offset)
         return Prediction(Predictor(self._posterior, rows, random, self._seed(seed)), which)
 
     def forecast(
-        self, new: Any, which: str = "mean", random: str = "fitted", *, exposure: Any = None, offset: Any = None, seed: Any = None
+        self,
+        new: Any,
+        which: str = "mean",
+        random: str = "fitted",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        seed: Any = None,
     ) -> Prediction:
         """As `get_prediction`, but each row also borrows from its observed series through AR(1)."""
         if self._design.series is None:
             raise ValueError("forecast() needs an ar1() term; without one, use get_prediction().")
-        rows = self._rows(new, random, self._design.series.expressions, exposure=exposure, offset=offset)
-        return Prediction(scores.conditioned(self._posterior, rows, random, self._seed(seed)), which)
+        rows = self._rows(
+            new, random, self._design.series.expressions, exposure=exposure, offset=offset
+        )
+        return Prediction(
+            scores.conditioned(self._posterior, rows, random, self._seed(seed)), which
+        )
 
     def log_predictive(
-        self, new: Any = None, random: str = "fitted", *, exposure: Any = None, offset: Any = None, seed: Any = None
+        self,
+        new: Any = None,
+        random: str = "fitted",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        seed: Any = None,
     ) -> pd.Series:
         """The log predictive probability of each row's count, which `new` must include."""
         rows = self._rows(new, random, (self._design.response,), exposure=exposure, offset=offset)
-        counts = read_counts(self._design.response, rows.rows, self._design.upper) if len(rows) else np.zeros(0)
-        values = log_mean_probability(Predictor(self._posterior, rows, random, self._seed(seed)), counts)
+        counts = (
+            read_counts(self._design.response, rows.rows, self._design.upper)
+            if len(rows)
+            else np.zeros(0)
+        )
+        values = log_mean_probability(
+            Predictor(self._posterior, rows, random, self._seed(seed)), counts
+        )
         return pd.Series(rows.spread(values), rows.index, name="log_predictive")
 
     def simulate(
-        self, new: Any = None, size: int = 1, random: str = "fitted", *, exposure: Any = None, offset: Any = None, seed: Any = None
+        self,
+        new: Any = None,
+        size: int = 1,
+        random: str = "fitted",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        seed: Any = None,
     ) -> pd.DataFrame:
         """Predictive counts, with a row for each row of data and a column for each simulated data set.
 
         Within a column, rows share their parameters, their levels' effects and any AR(1) noise.
         """
-        return simulated_frame(self._posterior, new, size, random, "count", as_seed(seed), exposure=exposure, offset=offset)
+        return simulated_frame(
+            self._posterior,
+            new,
+            size,
+            random,
+            "count",
+            as_seed(seed),
+            exposure=exposure,
+            offset=offset,
+        )
 
     def effects(
         self,
@@ -276,12 +360,20 @@ class CountMixResults:
         if term is None:
             one_of("contrast", contrast, effects.CONTRASTS)
             if reference is not None or summarize is not None or band != "pointwise":
-                raise ValueError("reference, summarize and band need a predictor, as in effects('dose', ...).")
-            return average_effects(self._posterior, random or "fitted", alpha, as_names(by), at or {}, contrast)
+                raise ValueError(
+                    "reference, summarize and band need a predictor, as in effects('dose', ...)."
+                )
+            return average_effects(
+                self._posterior, random or "fitted", alpha, as_names(by), at or {}, contrast
+            )
         random = random or "population"
-        grid = Grid(self._design, term, by, at, random, points=1000 if summarize == "cumulative" else 50)
+        grid = Grid(
+            self._design, term, by, at, random, points=1000 if summarize == "cumulative" else 50
+        )
         _warned(grid.rows)
-        return effects.along(self._posterior, grid, random, alpha, contrast, reference, summarize, band)
+        return effects.along(
+            self._posterior, grid, random, alpha, contrast, reference, summarize, band
+        )
 
     def onset(
         self,
@@ -311,7 +403,9 @@ class CountMixResults:
 
         Gives the left side minus the right, its interval, and an inequality's `probability`.
         """
-        return pd.concat([hypothesis(text, self._posterior.scalars, alpha) for text in as_names(statements)])
+        return pd.concat(
+            [hypothesis(text, self._posterior.scalars, alpha) for text in as_names(statements)]
+        )
 
     def plot(self, kind: str = "effects", **options: Any) -> Figure:
         """Draw a matplotlib figure.
@@ -333,7 +427,9 @@ class CountMixResults:
 
     def quantile_residuals(self, *, seed: Any = None) -> pd.Series:
         """Randomised quantile residuals: independent standard normals if the model is right."""
-        return pd.Series(checking.quantile_residuals(self._posterior, self._seed(seed)), self._design.rows.index)
+        return pd.Series(
+            checking.quantile_residuals(self._posterior, self._seed(seed)), self._design.rows.index
+        )
 
     def loo(self) -> scores.Score:
         """The leave-one-row-out score, by importance sampling. Warns of rows where that is unreliable."""
@@ -341,20 +437,36 @@ class CountMixResults:
         assert score.pareto_k is not None
         if len(bad := score.pareto_k[score.pareto_k > scores.LARGEST_PARETO_K]):
             rows = f"{len(bad)} of {self.nobs} rows ({few(bad.index)})"
-            warn(f"Pareto k is above {scores.LARGEST_PARETO_K} for {rows}, so loo() may flatter the model. Use kfold().", ConvergenceWarning)
+            warn(
+                f"Pareto k is above {scores.LARGEST_PARETO_K} for {rows}, so loo() may flatter the model. Use kfold().",
+                ConvergenceWarning,
+            )
         return score
 
     def kfold(
-        self, k: int = 10, by: str | None = None, *, seed: Any = 0, cores: int | None = None, progress: bool | None = None, executor: Any = None
+        self,
+        k: int = 10,
+        by: str | None = None,
+        *,
+        seed: Any = 0,
+        cores: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
     ) -> scores.Score:
         """The score of `k` refits, each without some rows, or without whole levels of `by`.
 
         `seed` sets the folds, so by default all models of the same data share them.
         """
         check_resources(cores, progress, executor)
-        score, concerns = scores.kfold(self._posterior, k, by, as_seed(seed), cores=cores, progress=progress, executor=executor)
+        score, concerns = scores.kfold(
+            self._posterior, k, by, as_seed(seed), cores=cores, progress=progress, executor=executor
+        )
         if concerns:
-            warn(concerns[0] + f" {len(concerns) - 1} more such warnings are left out." * (len(concerns) > 1), ConvergenceWarning)
+            warn(
+                concerns[0]
+                + f" {len(concerns) - 1} more such warnings are left out." * (len(concerns) > 1),
+                ConvergenceWarning,
+            )
         return score
 
     def to_arviz(self, *, log_likelihood: bool = True, predictive: bool = True) -> Any:

@@ -30,7 +30,9 @@ from countmix.storage import archive
 _RUN_DEFAULTS = CountMix.fit.__kwdefaults__ or {}
 
 
-def load(path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = None) -> CountMixResults:
+def load(
+    path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = None
+) -> CountMixResults:
     """Open a fit that `save` wrote. No code from the file is run.
 
     Args:
@@ -49,12 +51,18 @@ def compare(fits: Mapping[Any, CountMixResults | Score]) -> pd.DataFrame:
 
     `elpd_diff` is each fit's shortfall from the best, and `se_diff` its standard error.
     """
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, CountMixResults | Score) for fit in fits.values()):
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(fit, CountMixResults | Score) for fit in fits.values())
+    ):
         raise TypeError("compare takes a dict from names to countmix fits or their scores.")
     return rank({name: fit if isinstance(fit, Score) else fit.loo() for name, fit in fits.items()})
 
 
-def table(fits: Sequence[Any] | Mapping[str, Any], *, alpha: float | None = None, digits: int = 3) -> Summary:
+def table(
+    fits: Sequence[Any] | Mapping[str, Any], *, alpha: float | None = None, digits: int = 3
+) -> Summary:
     """Set the coefficients of countmix and statsmodels fits side by side.
 
     Args:
@@ -76,7 +84,13 @@ def _fit_one(source: intake.Source, run: Run, alpha: float) -> pd.DataFrame:
 
 
 def fit_many(
-    formula: str, data: Any, responses: Sequence[str] | None = None, *, by: str | Sequence[str] | None = None, alpha: float = 0.05, **options: Any
+    formula: str,
+    data: Any,
+    responses: Sequence[str] | None = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    alpha: float = 0.05,
+    **options: Any,
 ) -> pd.DataFrame:
     """Fit one design to many responses, to each group of rows, or both.
 
@@ -96,22 +110,39 @@ def fit_many(
     settings = _RUN_DEFAULTS | run_options
     resources = {name: settings.pop(name) for name in ("cores", "progress", "executor")}
     check_resources(**resources)
-    run, frame, groups, names = checked_run(**settings), frames.as_frame(data), as_names(by), as_names(responses)
+    run, frame, groups, names = (
+        checked_run(**settings),
+        frames.as_frame(data),
+        as_names(by),
+        as_names(responses),
+    )
     if not names and not groups:
         raise ValueError("fit_many needs responses=, by=, or both.")
     for name in set(groups + names) - set(frame.columns):
-        raise DataError(f"There is no column {name!r} in the data. {suggestion(name, frame.columns)}")
+        raise DataError(
+            f"There is no column {name!r} in the data. {suggestion(name, frame.columns)}"
+        )
     if names and not formula.lstrip().startswith("~"):
-        raise FormulaError(f"With responses=, give only the right side, as in '~ x + (1|g)', not {formula!r}.")
+        raise FormulaError(
+            f"With responses=, give only the right side, as in '~ x + (1|g)', not {formula!r}."
+        )
     keys, tasks = [], []
     for name in names or [None]:  # type: ignore[list-item]
         others = [other for other in names if other != name and other not in formula]
         whole = f"`{name}` {formula}" if name else formula
         source = intake.gather(whole, frame.drop(columns=others), callers_names(), **model_options)
-        parts = source.data.groupby(groups, observed=True, dropna=False) if groups else [((), source.data)]
+        parts = (
+            source.data.groupby(groups, observed=True, dropna=False)
+            if groups
+            else [((), source.data)]
+        )
         portable = intake.trimmed(source)
         for key, rows in parts:
-            keys.append(dict(zip(["response"] * bool(name) + groups, (name,) * bool(name) + key, strict=True)))
+            keys.append(
+                dict(
+                    zip(["response"] * bool(name) + groups, (name,) * bool(name) + key, strict=True)
+                )
+            )
             part = replace(portable, data=rows[list(portable.data.columns)])
             tasks.append((part, replace(run, seed=derived_seed(run.seed, len(tasks))), alpha))
     return _tidy(keys, run_tasks(_fit_one, tasks, "fits", **resources))
@@ -132,6 +163,20 @@ def _tidy(keys: list[dict], outcomes: list) -> pd.DataFrame:
     if failed:
         warn(f"{len(failed)} of {len(keys)} fits failed ({few(failed)}); see the column 'error'.")
     if warned:
-        warn(f"{len(warned)} of {len(keys)} fits gave warnings ({few(warned)}); see the column 'warning'.", ConvergenceWarning)
-    columns = ["term", "estimate", "std_err", "conf_low", "conf_high", "r_hat", "ess_bulk", "nobs", "warning", "error"]
+        warn(
+            f"{len(warned)} of {len(keys)} fits gave warnings ({few(warned)}); see the column 'warning'.",
+            ConvergenceWarning,
+        )
+    columns = [
+        "term",
+        "estimate",
+        "std_err",
+        "conf_low",
+        "conf_high",
+        "r_hat",
+        "ess_bulk",
+        "nobs",
+        "warning",
+        "error",
+    ]
     return pd.DataFrame(records, columns=[*keys[0], *columns])

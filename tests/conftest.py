@@ -7,7 +7,13 @@ from hypothesis import HealthCheck, settings
 import countmix as cm
 
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
 
 SHORT = {"draws": 150, "warmup": 150, "chains": 2, "seed": 1, "progress": False}

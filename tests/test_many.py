@@ -10,7 +10,15 @@ import countmix as cm
 from tests.conftest import SHORT, short_fit
 
 RNG, ARM = np.random.default_rng(0), np.arange(120) % 2
-GENES = pd.DataFrame({"arm": ARM, "up": RNG.poisson(5 + 5 * ARM), "flat": RNG.poisson(5, 120), "broken": -ARM, "site": np.arange(120) // 60})
+GENES = pd.DataFrame(
+    {
+        "arm": ARM,
+        "up": RNG.poisson(5 + 5 * ARM),
+        "flat": RNG.poisson(5, 120),
+        "broken": -ARM,
+        "site": np.arange(120) // 60,
+    }
+)
 
 
 def test_one_failure_does_not_lose_the_others():
@@ -40,9 +48,16 @@ def test_a_dask_cluster_gives_the_same_draws_though_a_worker_dies(tmp_path):
                 pass
         return values
 
-    fit, many = short_fit("up ~ arm", GENES), cm.fit_many("~ fatal(arm)", GENES, ["up", "flat"], **SHORT)
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
-        assert cm.fit_many("~ fatal(arm)", GENES, ["up", "flat"], executor=client, **SHORT).equals(many)
+    fit, many = (
+        short_fit("up ~ arm", GENES),
+        cm.fit_many("~ fatal(arm)", GENES, ["up", "flat"], **SHORT),
+    )
+    with Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as client:
+        assert cm.fit_many("~ fatal(arm)", GENES, ["up", "flat"], executor=client, **SHORT).equals(
+            many
+        )
         assert os.path.exists(marker)
         assert short_fit("up ~ arm", GENES, executor=client).draws.equals(fit.draws)
         assert fit.kfold(2, executor=client).pointwise.equals(fit.kfold(2).pointwise)

@@ -27,7 +27,10 @@ def test_imports_point_one_way():
         layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for name in imports(path):
             package, *inner = name.split(".")
-            assert package != "countmix" or LAYERS.index(inner[0]) <= LAYERS.index(layer), (path, name)
+            assert package != "countmix" or LAYERS.index(inner[0]) <= LAYERS.index(layer), (
+                path,
+                name,
+            )
             assert package != "pandas" or layer not in ("native", "sampler"), path
             assert package != "formulaic" or path.name == "engine.py", path
 
@@ -39,9 +42,15 @@ def test_heavy_imports_wait():
 
 def test_every_public_name_has_a_docstring_and_is_in_the_manual():
     fit, manual = classic("epilepsy"), (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    public = {name: getattr(module, name) for module in (cm, cm.priors, cm.datasets) for name in module.__all__}
+    public = {
+        name: getattr(module, name)
+        for module in (cm, cm.priors, cm.datasets)
+        for name in module.__all__
+    }
     for value in (fit, fit.model, fit.summary(), fit.get_prediction(), fit.loo(), fit.clusters()):
-        public |= {name: member for name, member in vars(type(value)).items() if not name.startswith("_")}
+        public |= {
+            name: member for name, member in vars(type(value)).items() if not name.startswith("_")
+        }
     for name, value in public.items():
         assert inspect.getdoc(value), name
         assert name in manual, name

@@ -32,7 +32,8 @@ def simulate_bioassay(seed: int = 0, *, mice: int = 30) -> pd.DataFrame:
             "week": week + 1,
             "dose": np.array(list(_GROWTH))[mouse // mice],
             "mouse": mouse + 1,
-            "expected": _IDENTITY.moments(curve[:, None] + kinds, np.hypot(spread, noise))[0] @ shares,
+            "expected": _IDENTITY.moments(curve[:, None] + kinds, np.hypot(spread, noise))[0]
+            @ shares,
         }
     )
 

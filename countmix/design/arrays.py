@@ -20,7 +20,9 @@ class Block:
     densities: list[Density]  # Of the logs of the hyperparameters; the first is an sd.
     typical: np.ndarray  # Where those logs start.
     order: int  # 1 if each set must increase, -1 if it must decrease, otherwise 0.
-    base: np.ndarray  # The prior precision is this plus a matrix of rank `rank` over the sd squared.
+    base: (
+        np.ndarray
+    )  # The prior precision is this plus a matrix of rank `rank` over the sd squared.
     rank: int
 
 

@@ -37,16 +37,28 @@ def _refuse_ties(design: Design, keys: np.ndarray, levels: list[np.ndarray]) -> 
     highest_floor = np.full(len(place), -np.inf)
     np.maximum.at(highest_floor, place, rounding.threshold(design.counts))
     tied = np.isin(place, place[highest_floor[place] >= rounding.threshold(design.counts + 1)])
-    problem = "noise=False allows one count at each place, but rows at the same place have the counts"
-    table.refuse(tied, design.rows.index, problem, design.counts.astype(np.int64), "Keep the noise, or one row a place.")
+    problem = (
+        "noise=False allows one count at each place, but rows at the same place have the counts"
+    )
+    table.refuse(
+        tied,
+        design.rows.index,
+        problem,
+        design.counts.astype(np.int64),
+        "Keep the noise, or one row a place.",
+    )
 
 
 def assemble(design: Design) -> Arrays:
     """Everything that a chain needs."""
-    matrix = sparse.csr_array(sparse.hstack([*design.bases, sparse.csr_array(design.fixed.training)]))
+    matrix = sparse.csr_array(
+        sparse.hstack([*design.bases, sparse.csr_array(design.fixed.training)])
+    )
     matrix.eliminate_zeros()
     keys, levels = row_keys(matrix), [term.levels(design.rows) for term in design.random]
-    dispersion = design.dispersion.matrix(design.rows, design.exposure) @ design.dispersion.transform
+    dispersion = (
+        design.dispersion.matrix(design.rows, design.exposure) @ design.dispersion.transform
+    )
     if design.noise == "none":
         _refuse_ties(design, keys, levels)
     if design.series:
@@ -54,16 +66,33 @@ def assemble(design: Design) -> Arrays:
         lags = design.series.snap(lags)
     else:
         by_size = sorted(levels, key=np.max)
-        order, lags = np.lexsort((design.counts, design.exposure, keys.real.round(8), *by_size)), None
+        order, lags = (
+            np.lexsort((design.counts, design.exposure, keys.real.round(8), *by_size)),
+            None,
+        )
     first, cell = distinct(keys[order])
     mean, precision = design.fixed.prior(design.priors)
     residual = Residual(
-        design.noise, design.counts[order], design.exposure[order], design.upper, design.reference,
-        design.power, dispersion[order], lags, _densities(design),
-    )  # fmt: skip
+        design.noise,
+        design.counts[order],
+        design.exposure[order],
+        design.upper,
+        design.reference,
+        design.power,
+        dispersion[order],
+        lags,
+        _densities(design),
+    )
     return Arrays(
-        matrix[order[first]], cell, [smooth.block(design.priors, design.scale) for smooth in design.smooths],
-        precision, mean,
-        [term.grouping(design.priors, level, order) for term, level in zip(design.random, levels, strict=True)],
-        residual, design.scale,
-    )  # fmt: skip
+        matrix[order[first]],
+        cell,
+        [smooth.block(design.priors, design.scale) for smooth in design.smooths],
+        precision,
+        mean,
+        [
+            term.grouping(design.priors, level, order)
+            for term, level in zip(design.random, levels, strict=True)
+        ],
+        residual,
+        design.scale,
+    )

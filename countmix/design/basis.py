@@ -31,7 +31,9 @@ def range_note(name: str, x: np.ndarray, low: float, high: float) -> list[str]:
     slack = 1e-9 * (high - low)
     if not (outside := np.sum((x < low - slack) | (x > high + slack))):
         return []
-    return [f"{name} is outside the fitted range [{low:.6g}, {high:.6g}] in {outside} rows; the curve is extended there as a straight line."]
+    return [
+        f"{name} is outside the fitted range [{low:.6g}, {high:.6g}] in {outside} rows; the curve is extended there as a straight line."
+    ]
 
 
 @stateful_transform
@@ -58,13 +60,20 @@ def plain_basis(
         high = x.max() if upper_bound is None else upper_bound
         least = degree + include_intercept
         if knots is None:
-            inner = whole_number("df", least if df is None else df, max(least, 1), limits.BASIS_SIZE) - least
+            inner = (
+                whole_number("df", least if df is None else df, max(least, 1), limits.BASIS_SIZE)
+                - least
+            )
             knots = np.quantile(x, np.linspace(0, 1, inner + 2)[1:-1])
         elif df not in (None, len(knots) + least):
             raise ValueError(f"{len(knots)} knots give df={len(knots) + least}, not {df}")
         if not low < high or np.any((np.asarray(knots) < low) | (np.asarray(knots) > high)):
-            raise ValueError(f"the knots must lie within a range of values, here [{low:g}, {high:g}]")
-        _state["knots"] = np.concatenate([[low] * (degree + 1), np.sort(knots), [high] * (degree + 1)])
+            raise ValueError(
+                f"the knots must lie within a range of values, here [{low:g}, {high:g}]"
+            )
+        _state["knots"] = np.concatenate(
+            [[low] * (degree + 1), np.sort(knots), [high] * (degree + 1)]
+        )
     else:
         _state["notes"] = range_note("The predictor", x, *_state["knots"][[0, -1]])
     return b_splines(x, _state["knots"], degree).toarray()[:, 0 if include_intercept else 1 :]

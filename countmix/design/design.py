@@ -44,17 +44,31 @@ class Design:
         self.response, self.offsets = formula.response, self._offsets(formula)
         self.upper = float(options.upper or math.inf)
         self.scope = Scope(source.data.columns, source.context, source.restricted)
-        self.mean_factors = [*intake.predictors(formula), *(f for term in dispersion or [] for f in term)]
+        self.mean_factors = [
+            *intake.predictors(formula),
+            *(f for term in dispersion or [] for f in term),
+        ]
         used = [self.response, *self.mean_factors, *intake.structure(formula), *self.offsets]
         data = intake.read_columns(source.data, self.scope.columns(used))
-        self.rows = rows = self._usable(intake.complete_rows(self.scope, data, source.data.index, options.missing))
+        self.rows = rows = self._usable(
+            intake.complete_rows(self.scope, data, source.data.index, options.missing)
+        )
 
         self.smooths = [_SMOOTHS[term.function](term, rows) for term in formula.smooths]
         if len({smooth.name for smooth in self.smooths}) < len(self.smooths):
-            raise FormulaError(f"Two smooths have the same form: {few(s.name for s in self.smooths)}.")
-        check_size(sum(s.size * s.copies for s in self.smooths), len(rows) * sum(s.entries for s in self.smooths))
+            raise FormulaError(
+                f"Two smooths have the same form: {few(s.name for s in self.smooths)}."
+            )
+        check_size(
+            sum(s.size * s.copies for s in self.smooths),
+            len(rows) * sum(s.entries for s in self.smooths),
+        )
         self.bases = [smooth.matrix(rows) for smooth in self.smooths]
-        self.trends = sparse.csr_array(sparse.block_diag([np.zeros((0, 0))] + [s.trends() for s in self.smooths for _ in range(s.copies)]))
+        self.trends = sparse.csr_array(
+            sparse.block_diag(
+                [np.zeros((0, 0))] + [s.trends() for s in self.smooths for _ in range(s.copies)]
+            )
+        )
         covered = sparse.hstack(self.bases) @ self.trends if self.trends.shape[1] else None
         self.fixed = Fixed(formula.fixed, self.smooths, covered, rows)
         self.columns = self.trends.shape[0] + len(self.fixed.names)
@@ -64,34 +78,55 @@ class Design:
             raise FormulaError("The formula has no terms; write y ~ 1 for a constant.")
         self.series = Series(formula.serial, rows) if formula.serial else None
         self.noise = self._noise_kind(dispersion is not None)
-        self.dispersion = Dispersion([] if self.noise == "none" else dispersion, rows, self.exposure)
+        self.dispersion = Dispersion(
+            [] if self.noise == "none" else dispersion, rows, self.exposure
+        )
         self.priors = Priors(self._default_priors(), options.priors)
 
         rows.note_if_not_rowwise([*self.mean_factors, *self.offsets])
         self.notes = list(dict.fromkeys(rows.notes + self.fixed.silent_levels(self.counts, rows)))
         self.scope.forget_caller()
         kept = data[[name for name in dict.fromkeys(source.data.columns) if name in data]]
-        self.source = replace(source, data=kept.set_axis(source.data.index), context=self.scope.context)
+        self.source = replace(
+            source, data=kept.set_axis(source.data.index), context=self.scope.context
+        )
 
     def _offsets(self, formula: Formula) -> list[Expression]:
         offsets, options = list(formula.offsets), self.options
         if options.exposure:
-            offsets.append(Expression(f"log({options.exposure})", f"np.log(Q({options.exposure!r}))"))
+            offsets.append(
+                Expression(f"log({options.exposure})", f"np.log(Q({options.exposure!r}))")
+            )
         return offsets + ([Expression.column(options.offset)] if options.offset else [])
 
     def _usable(self, rows: Frame) -> Frame:
-        counts, exposure = read_counts(self.response, rows, self.upper), read_exposure(self.offsets, rows)
+        counts, exposure = (
+            read_counts(self.response, rows, self.upper),
+            read_exposure(self.offsets, rows),
+        )
         if (empty := exposure == 0).any():
             name = few(self.scope.columns(self.offsets))
             mend = "No count can arise without exposure: mend or drop those rows."
-            table.refuse(empty & (counts > 0), rows.index, f"The exposure {name} is zero where the count is positive", counts, mend)
-            rows.notes.append(f"Dropped {empty.sum()} rows with zero exposure ({name}) and a zero count: rows {few(rows.index[empty])}.")
+            table.refuse(
+                empty & (counts > 0),
+                rows.index,
+                f"The exposure {name} is zero where the count is positive",
+                counts,
+                mend,
+            )
+            rows.notes.append(
+                f"Dropped {empty.sum()} rows with zero exposure ({name}) and a zero count: rows {few(rows.index[empty])}."
+            )
             rows, counts, exposure = rows.where(~empty), counts[~empty], exposure[~empty]
         if len(np.unique(counts)) < 2:
-            raise DataError(f"The response {self.response.name} is constant ({few(counts[:1].astype(int)) or 'no rows'}), so there is nothing to fit.")
+            raise DataError(
+                f"The response {self.response.name} is constant ({few(counts[:1].astype(int)) or 'no rows'}), so there is nothing to fit."
+            )
         self.counts, self.exposure, self.power = counts, exposure, self.options.power
         self.reference = reference_rate(counts, exposure) if math.isnan(self.power) else 1.0
-        typical = Rounding(0.5 if math.isnan(self.power) else self.power, self.reference, exposure=exposure)
+        typical = Rounding(
+            0.5 if math.isnan(self.power) else self.power, self.reference, exposure=exposure
+        )
         self.centre, self.scale = centre_and_scale(counts, typical)
         return rows
 
@@ -100,10 +135,19 @@ class Design:
         for bar in formula.bars:
             bars[frozenset(group_name(bar).split(":"))].append(bar)
         names = [group_name(same[0]) for same in bars.values()]
-        for same, distribution in zip(bars.values(), self.options.distributions(names).values(), strict=True):
+        for same, distribution in zip(
+            bars.values(), self.options.distributions(names).values(), strict=True
+        ):
             term = RandomEffects(same, distribution, self.rows)
-            if len(term.groups) == len(self.rows) and term.names == ["Intercept"] and not formula.serial and self.options.noise:
-                self.rows.notes.append(f"Dropped (1|{term.name}): it has a level for every row, so it repeats the residual noise, which already allows for overdispersion.")
+            if (
+                len(term.groups) == len(self.rows)
+                and term.names == ["Intercept"]
+                and not formula.serial
+                and self.options.noise
+            ):
+                self.rows.notes.append(
+                    f"Dropped (1|{term.name}): it has a level for every row, so it repeats the residual noise, which already allows for overdispersion."
+                )
             else:
                 effects.append(term)
         return effects
@@ -112,7 +156,9 @@ class Design:
         noise = self.options.noise
         if noise is False:
             if self.series or has_dispersion:
-                raise FormulaError("noise=False leaves no residual for ar1() or dispersion= to describe.")
+                raise FormulaError(
+                    "noise=False leaves no residual for ar1() or dispersion= to describe."
+                )
             return "none"
         if noise == "mixture" and self.series:
             raise FormulaError("ar1() needs normal noise; leave out noise='mixture'.")
@@ -126,7 +172,10 @@ class Design:
         for term in [*self.smooths, *self.random]:
             others |= term.default_priors(self.scale)  # type: ignore[attr-defined]
         if self.noise != "none":
-            others |= {"sd(residual)": LogNormal(0.1 * self.scale, 2), **self.dispersion.default_priors()}
+            others |= {
+                "sd(residual)": LogNormal(0.1 * self.scale, 2),
+                **self.dispersion.default_priors(),
+            }
         if self.series:
             others["ar1(rho)"] = Beta(1, 1)
         if math.isnan(self.power):
@@ -150,6 +199,8 @@ class Design:
         data: pd.DataFrame = self.rows.data
         axes = self.scope.columns(axis for smooth in self.smooths for axis in smooth.axes)
         return {
-            name: table.is_labels(data[name]) or data[name].dtype == bool or (name in labelled and name not in axes)
+            name: table.is_labels(data[name])
+            or data[name].dtype == bool
+            or (name in labelled and name not in axes)
             for name in self.scope.columns(self.mean_factors)
         }

@@ -37,11 +37,19 @@ class Dispersion:
 
     def default_priors(self) -> dict[str, Any]:
         """One sd of a predictor changes the sd by up to about a factor of e."""
-        if self.follows_exposure:  # A rate's sd falls as t^-0.5 if Poisson, and not at all at the other extreme.
+        if (
+            self.follows_exposure
+        ):  # A rate's sd falls as t^-0.5 if Poisson, and not at all at the other extreme.
             return {self.names[0]: Normal(-0.25, 0.35)}
-        return {name: Normal(0, unit) for name, unit in zip(self.names, np.diag(self.transform), strict=True)}
+        return {
+            name: Normal(0, unit)
+            for name, unit in zip(self.names, np.diag(self.transform), strict=True)
+        }
 
     def densities(self, priors: Mapping[str, Any]) -> dict[str, Density]:
         """For the standardised columns."""
         units = zip(self.names, np.diag(self.transform), strict=True)
-        return {name: Normal(priors[name].mean / unit, priors[name].sd / unit)._density() for name, unit in units}
+        return {
+            name: Normal(priors[name].mean / unit, priors[name].sd / unit)._density()
+            for name, unit in units
+        }

@@ -69,13 +69,19 @@ def _like_training(design: Design, data: pd.DataFrame) -> pd.DataFrame:
         dtype, values = design.rows.data[name].dtype, data[name]
         if isinstance(dtype, pd.CategoricalDtype) and values.dropna().isin(dtype.categories).all():
             data[name] = pd.Categorical(values.astype(object), dtype=dtype)
-        elif table.is_time(design.rows.data[name]) and not table.is_time(values) and values.notna().any():
+        elif (
+            table.is_time(design.rows.data[name])
+            and not table.is_time(values)
+            and values.notna().any()
+        ):
             try:
                 if not table.is_labels(values):
                     raise TypeError
                 data[name] = values.astype(dtype)
             except (ValueError, TypeError):
-                raise DataError(f"{name} held {dtype} at the fit, but now holds {few(values, 3)}.") from None
+                raise DataError(
+                    f"{name} held {dtype} at the fit, but now holds {few(values, 3)}."
+                ) from None
     return data
 
 
@@ -102,30 +108,71 @@ def encode(
     Without `groups` the grouping columns are not needed, and every row has a new level.
     """
     given, scope = exposure is not None or offset is not None, design.scope
-    frame = design.rows.data.set_axis(design.rows.index) if new is None else table.as_frame(as_new_rows(new, design.source.matrix))
-    frame = frame.assign(**{
-        name: frame.index.get_level_values(name)
-        for name in frame.index.names if name in design.rows.data and name not in frame.columns
-    })  # fmt: skip
+    frame = (
+        design.rows.data.set_axis(design.rows.index)
+        if new is None
+        else table.as_frame(as_new_rows(new, design.source.matrix))
+    )
+    frame = frame.assign(
+        **{
+            name: frame.index.get_level_values(name)
+            for name in frame.index.names
+            if name in design.rows.data and name not in frame.columns
+        }
+    )
     needed = _require(frame, scope.columns([*design.mean_factors, *also]), "column")
     if groups:
         factors = scope.columns(factor for term in design.random for factor in term.factors)
-        needed += _require(frame, factors, "grouping column", "Pass random='population' or 'typical' to predict without it.")
-    exposures = [] if given else _require(frame, scope.columns(design.offsets), "exposure", "Add it, or pass exposure=.")
+        needed += _require(
+            frame,
+            factors,
+            "grouping column",
+            "Pass random='population' or 'typical' to predict without it.",
+        )
+    exposures = (
+        []
+        if given
+        else _require(
+            frame, scope.columns(design.offsets), "exposure", "Add it, or pass exposure=."
+        )
+    )
     data = _like_training(design, intake.read_columns(frame, dict.fromkeys(needed + exposures)))
     complete = data[needed].notna().all(axis=1).to_numpy()
     rows = Frame(scope, data, frame.index).where(complete)
-    table.refuse(rows.data[exposures].isna().any(axis=1).to_numpy(), rows.index, f"The exposure {few(exposures)} is missing")
+    table.refuse(
+        rows.data[exposures].isna().any(axis=1).to_numpy(),
+        rows.index,
+        f"The exposure {few(exposures)} is missing",
+    )
     if not len(rows):  # Code a row of the fit and take none, to get arrays of the right widths.
         template = encode(design, design.rows.data[:1], groups=groups).take(slice(0))
-        return replace(template, index=frame.index, columns=frame.columns, complete=complete, rows=rows)
-    times = _given_exposure(frame.index, exposure, offset)[complete] if given else read_exposure(design.offsets, rows)
-    table.refuse(~((times > 0) & (times < np.inf)), rows.index, f"The exposure {few(exposures)} must be positive", times)
+        return replace(
+            template, index=frame.index, columns=frame.columns, complete=complete, rows=rows
+        )
+    times = (
+        _given_exposure(frame.index, exposure, offset)[complete]
+        if given
+        else read_exposure(design.offsets, rows)
+    )
+    table.refuse(
+        ~((times > 0) & (times < np.inf)),
+        rows.index,
+        f"The exposure {few(exposures)} must be positive",
+        times,
+    )
     return Encoded(
-        frame.index, frame.columns, complete, rows,
-        sparse.csr_array(sparse.hstack([*(s.matrix(rows) for s in design.smooths), design.fixed.linear.matrix(rows)])),
+        frame.index,
+        frame.columns,
+        complete,
+        rows,
+        sparse.csr_array(
+            sparse.hstack(
+                [*(s.matrix(rows) for s in design.smooths), design.fixed.linear.matrix(rows)]
+            )
+        ),
         [smooth.beyond_basis(rows) for smooth in design.smooths],
         [term.values(rows) for term in design.random],
         [term.levels(rows) if groups else -1 - np.arange(len(rows)) for term in design.random],
-        times, design.dispersion.matrix(rows, times),
-    )  # fmt: skip
+        times,
+        design.dispersion.matrix(rows, times),
+    )

@@ -32,7 +32,11 @@ def _with_levels(terms: Sequence[Term], smooths: Sequence[Smooth], rows: Frame) 
         level = (*map(as_labels, smooth.by), *smooth.times)
         known = set(map(meaning, terms))
         spanned = not level and any(all(factor for _, factor in term) for term in known)
-        if not spanned and meaning(level) not in known and (level or smooth.level_weights() is not None):
+        if (
+            not spanned
+            and meaning(level) not in known
+            and (level or smooth.level_weights() is not None)
+        ):
             terms.append(level)
         for axis in smooth.fixed_slopes():
             covered = any(axis in other.axes and other.trends().size for other in smooths)
@@ -44,11 +48,21 @@ def _with_levels(terms: Sequence[Term], smooths: Sequence[Smooth], rows: Frame) 
 class Fixed:
     """The sampler works on standardised columns; `transform` takes its coefficients back."""
 
-    def __init__(self, terms: Sequence[Term], smooths: Sequence[Smooth], trends: sparse.sparray | None, rows: Frame) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        smooths: Sequence[Smooth],
+        trends: sparse.sparray | None,
+        rows: Frame,
+    ) -> None:
         self.linear = Linear(_with_levels(terms, smooths, rows), rows)
         standard = standardise(self.linear, rows, trends)
         self.names = self.linear.names
-        self.transform, self.training, self.constant = standard.transform, standard.matrix, standard.constant
+        self.transform, self.training, self.constant = (
+            standard.transform,
+            standard.matrix,
+            standard.constant,
+        )
 
     def silent_levels(self, counts: np.ndarray, rows: Frame) -> list[str]:
         """Notes on factor levels whose counts are all zero."""
@@ -68,14 +82,19 @@ class Fixed:
         scale = math.hypot(scale, centre) if self.constant is None else scale
         priors = {}
         for j, name in enumerate(self.names):
-            width = 2.5 if self.linear.is_numeric(self.linear.kept[j]) or name == "Intercept" else 5.0
+            width = (
+                2.5 if self.linear.is_numeric(self.linear.kept[j]) or name == "Intercept" else 5.0
+            )
             priors[name] = Normal(centre * level[j], width * scale * self.transform[j, j])
         return priors
 
     def prior(self, priors: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The mean and precision of the standardised coefficients."""
         units, rows = np.diag(self.transform), np.eye(len(self.names))
-        means, sds = (np.array([getattr(priors[name], part) for name in self.names]) / units for part in ("mean", "sd"))
+        means, sds = (
+            np.array([getattr(priors[name], part) for name in self.names]) / units
+            for part in ("mean", "sd")
+        )
         if self.constant is not None and np.count_nonzero(self.constant) == 1:
             at = self.constant.argmax() if self.constant.max() > 0 else self.constant.argmin()
             average = self.training.mean(axis=0)

@@ -33,12 +33,18 @@ class Source:
     restricted: bool = False  # Whether the formula may use only what `design.safety` allows.
 
     def __getstate__(self) -> dict[str, Any]:
-        modules = {name: value.__name__ for name, value in self.context.items() if isinstance(value, ModuleType)}
+        modules = {
+            name: value.__name__
+            for name, value in self.context.items()
+            if isinstance(value, ModuleType)
+        }
         others = {name: value for name, value in self.context.items() if name not in modules}
         return vars(self) | {"context": others, "modules": modules}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        modules = {name: importlib.import_module(module) for name, module in state.pop("modules").items()}
+        modules = {
+            name: importlib.import_module(module) for name, module in state.pop("modules").items()
+        }
         vars(self).update(state, context=state["context"] | modules)
 
 
@@ -56,14 +62,24 @@ def structure(formula: Formula) -> list[Expression]:
 
 
 def gather(
-    formula: str, data: Any, context: Mapping[str, Any], matrix: tuple[str, ...] = (), subset: Any = None, **options: Any
+    formula: str,
+    data: Any,
+    context: Mapping[str, Any],
+    matrix: tuple[str, ...] = (),
+    subset: Any = None,
+    **options: Any,
 ) -> Source:
     """Put everything that has a value for each row into one frame, and take the subset."""
     frame = table.as_frame(data)
     columns, added = list(frame.columns), {}
     parsed = parse(formula, columns)
     for expression in [parsed.response, *predictors(parsed), *structure(parsed), *parsed.offsets]:
-        settings = {id(node) for word in ast.walk(expression.tree) if isinstance(word, ast.keyword) for node in ast.walk(word)}
+        settings = {
+            id(node)
+            for word in ast.walk(expression.tree)
+            if isinstance(word, ast.keyword)
+            for node in ast.walk(word)
+        }
         for node in ast.walk(expression.tree):
             name = node.id if isinstance(node, ast.Name) else expression.name
             if name in columns or id(node) in settings:
@@ -71,14 +87,20 @@ def gather(
             value = context.get(name)
             if name in frame.index.names:
                 added[name] = frame.index.get_level_values(name)
-            elif isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (len(frame),):
+            elif isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (
+                len(frame),
+            ):
                 added[name] = table.per_row(name, value, frame.index)
     for option in ("exposure", "offset"):
         value = options.get(option)
         if isinstance(value, str):
             if value not in columns:
                 raise DataError(f"{option}={value!r} is not a column. {suggestion(value, columns)}")
-        elif isinstance(value, pd.Series) and value.name in columns and value.equals(frame[value.name]):
+        elif (
+            isinstance(value, pd.Series)
+            and value.name in columns
+            and value.equals(frame[value.name])
+        ):
             options[option] = value.name
         elif value is not None:
             options[option] = f"<{option}>"
@@ -98,7 +120,15 @@ def trimmed(source: Source) -> Source:
     formula, options = parse(source.formula, list(source.data.columns)), source.options
     dispersion = [] if options.dispersion is None else parse_dispersion(options.dispersion)
     scope = Scope(source.data.columns, source.context)
-    used = scope.columns([formula.response, *predictors(formula), *structure(formula), *formula.offsets, *sum(dispersion, ())])
+    used = scope.columns(
+        [
+            formula.response,
+            *predictors(formula),
+            *structure(formula),
+            *formula.offsets,
+            *sum(dispersion, ()),
+        ]
+    )
     for smooth in formula.smooths:
         for setting in smooth.options.values():
             scope.setting(setting)
@@ -108,7 +138,9 @@ def trimmed(source: Source) -> Source:
 
 def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """The named columns in plain types, indexed by position."""
-    return pd.DataFrame({name: table.column(frame, name) for name in names}, index=range(len(frame)))
+    return pd.DataFrame(
+        {name: table.column(frame, name) for name in names}, index=range(len(frame))
+    )
 
 
 def complete_rows(scope: Scope, data: pd.DataFrame, index: pd.Index, missing: str) -> Frame:
@@ -118,10 +150,17 @@ def complete_rows(scope: Scope, data: pd.DataFrame, index: pd.Index, missing: st
     if incomplete.any():
         where = ", ".join(f"{name} ({count})" for name, count in gaps.sum().items() if count)
         if missing == "raise":
-            table.refuse(incomplete, index, f"Values are missing in {where}", mend="Pass missing='drop' to drop them.")
+            table.refuse(
+                incomplete,
+                index,
+                f"Values are missing in {where}",
+                mend="Pass missing='drop' to drop them.",
+            )
         if incomplete.all():
             raise DataError(f"No rows are left: every row misses a value, in {where}.")
-        rows.notes.append(f"Dropped {incomplete.sum()} of {len(rows)} rows with missing values in {where}: rows {few(index[incomplete])}.")
+        rows.notes.append(
+            f"Dropped {incomplete.sum()} of {len(rows)} rows with missing values in {where}: rows {few(index[incomplete])}."
+        )
         rows = rows.where(~incomplete)
     if not len(rows):
         raise DataError("The data has no rows.")

@@ -47,7 +47,9 @@ class Kriging:
         self.among, self.cross = squared_gaps(nodes, nodes), squared_gaps(places, nodes)
         self.between = squared_gaps(places, places[: len(places) * (kind == "joint")])
 
-    def draw(self, values: np.ndarray, sd: float, lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(
+        self, values: np.ndarray, sd: float, lengths: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """Places by copies, from nodes by copies."""
         among = correlations(self.among, lengths, self.kernel)
         root = np.linalg.cholesky(among + NUGGET * np.eye(len(among)))

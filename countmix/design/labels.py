@@ -23,14 +23,21 @@ def loose(label: Any) -> str:
     return str(int(label) if whole else label).strip().casefold()
 
 
-def levels_of(name: str, values: pd.Series, notes: list[str], order: Sequence | None = None) -> pd.Index:
+def levels_of(
+    name: str, values: pd.Series, notes: list[str], order: Sequence | None = None
+) -> pd.Index:
     """The levels in use: in the given order, a categorical's own order, or else sorted."""
     if order is None and isinstance(values.dtype, pd.CategoricalDtype):
         order = values.cat.categories
     try:
-        seen = pd.Index(np.asarray(values.unique()) if order is not None else values.unique(), tupleize_cols=False)
+        seen = pd.Index(
+            np.asarray(values.unique()) if order is not None else values.unique(),
+            tupleize_cols=False,
+        )
     except TypeError:
-        raise DataError(f"{name} holds values, such as lists, that cannot serve as labels.") from None
+        raise DataError(
+            f"{name} holds values, such as lists, that cannot serve as labels."
+        ) from None
     if order is not None:
         given = pd.Index(order, tupleize_cols=False).unique()
         if len(missing := seen[~seen.isin(given)]):
@@ -45,7 +52,9 @@ def levels_of(name: str, values: pd.Series, notes: list[str], order: Sequence | 
         for level in levels:
             alike[loose(level)].append(level)
         if twins := [group for group in alike.values() if len(group) > 1]:
-            notes.append(f"{name} has labels that differ only by letter case, outer spaces or type, and are kept apart: {few(twins)}.")
+            notes.append(
+                f"{name} has labels that differ only by letter case, outer spaces or type, and are kept apart: {few(twins)}."
+            )
     return levels
 
 
@@ -59,14 +68,18 @@ def positions(levels: pd.Index, values: Any) -> np.ndarray:
 class Groups:
     """The combinations of one or more factors that occur."""
 
-    def __init__(self, names: Sequence[str], columns: Sequence[pd.Series], notes: list[str]) -> None:
+    def __init__(
+        self, names: Sequence[str], columns: Sequence[pd.Series], notes: list[str]
+    ) -> None:
         self.names = list(names)
         self.parts = [levels_of(*pair, notes) for pair in zip(names, columns, strict=True)]
         codes = self._codes(columns)
         self.combinations = codes.unique().sort_values()
 
     def _codes(self, columns: Sequence[pd.Series]) -> pd.MultiIndex:
-        return pd.MultiIndex.from_arrays([positions(*pair) for pair in zip(self.parts, columns, strict=True)])
+        return pd.MultiIndex.from_arrays(
+            [positions(*pair) for pair in zip(self.parts, columns, strict=True)]
+        )
 
     def __len__(self) -> int:
         return len(self.combinations)
@@ -75,7 +88,11 @@ class Groups:
     def labels(self) -> pd.Index:
         """One label for each combination."""
         parts = [part[self.combinations.get_level_values(k)] for k, part in enumerate(self.parts)]
-        joined = parts[0] if len(parts) == 1 else [":".join(map(str, row)) for row in zip(*parts, strict=True)]
+        joined = (
+            parts[0]
+            if len(parts) == 1
+            else [":".join(map(str, row)) for row in zip(*parts, strict=True)]
+        )
         return pd.Index(joined, name=":".join(self.names), tupleize_cols=False)
 
     def find(self, columns: Sequence[pd.Series]) -> np.ndarray:

@@ -29,7 +29,9 @@ def check_size(columns: float, entries: float) -> None:
             "A factor with many levels belongs in a random effect, such as (1|g)."
         )
     if entries > limits.DESIGN_ENTRIES:
-        raise DataError(f"The design would hold {entries:,.0f} numbers; the limit is {limits.DESIGN_ENTRIES:,}.")
+        raise DataError(
+            f"The design would hold {entries:,.0f} numbers; the limit is {limits.DESIGN_ENTRIES:,}."
+        )
 
 
 def _refuse_numbers_as_text(name: str, values: pd.Series, levels: pd.Index) -> None:
@@ -48,7 +50,9 @@ def _refuse_numbers_as_text(name: str, values: pd.Series, levels: pd.Index) -> N
 def is_factor(expression: Expression, rows: Frame) -> bool:
     """Whether an expression gives labels."""
     value = rows.scope.evaluate(expression, rows)
-    return isinstance(value, Labelled) or (np.ndim(value) == 1 and table.is_labels(rows.series(expression, value)))
+    return isinstance(value, Labelled) or (
+        np.ndim(value) == 1 and table.is_labels(rows.series(expression, value))
+    )
 
 
 class Linear:
@@ -61,19 +65,32 @@ class Linear:
         for factor in self.factors:
             if is_factor(factor, rows):
                 value = rows.scope.evaluate(factor, rows)
-                labels, order = rows.labels(factor, value), value.levels if isinstance(value, Labelled) else None
+                labels, order = (
+                    rows.labels(factor, value),
+                    value.levels if isinstance(value, Labelled) else None,
+                )
                 self.levels[factor] = levels_of(factor.name, labels, rows.notes, order)
                 if not isinstance(value, Labelled):
                     _refuse_numbers_as_text(factor.name, labels, self.levels[factor])
         values = self._values(rows)
-        widths = {f: len(self.levels[f]) if f in self.levels else len(values[f.name]) if isinstance(values[f.name], dict) else 1 for f in self.factors}
+        widths = {
+            f: len(self.levels[f])
+            if f in self.levels
+            else len(values[f.name])
+            if isinstance(values[f.name], dict)
+            else 1
+            for f in self.factors
+        }
         check_size(
             sum(math.prod(max(widths[f] - (f in self.levels), 1) for f in term) for term in terms),
-            len(rows) * sum(math.prod(widths[f] for f in term if f not in self.levels) for term in terms),
+            len(rows)
+            * sum(math.prod(widths[f] for f in term if f not in self.levels) for term in terms),
         )
         self.training, self.all_names, self.owner = self._code(values, len(rows))
         if len(set(self.all_names)) < len(self.all_names):
-            raise FormulaError(f"Two columns would share a name among {few(self.all_names, 12)}; rename one.")
+            raise FormulaError(
+                f"Two columns would share a name among {few(self.all_names, 12)}; rename one."
+            )
         self.kept = np.arange(len(self.all_names))
 
     @property
@@ -97,15 +114,29 @@ class Linear:
             table.refuse(codes < 0, rows.index, problem, labels, f"It saw {few(levels, 8)}.")
             if levels.astype(str).has_duplicates:
                 levels = levels.map(repr)
-            return pd.Categorical.from_codes(codes, levels), value.contrasts if isinstance(value, Labelled) else None
-        if isinstance(value, int | float) and not rows.scope.columns([factor]) and factor.name[0].isdigit():
+            return pd.Categorical.from_codes(codes, levels), value.contrasts if isinstance(
+                value, Labelled
+            ) else None
+        if (
+            isinstance(value, int | float)
+            and not rows.scope.columns([factor])
+            and factor.name[0].isdigit()
+        ):
             return np.full(len(rows), float(value))
-        if isinstance(value, dict | pd.DataFrame) or (isinstance(value, np.ndarray) and value.ndim == 2):
+        if isinstance(value, dict | pd.DataFrame) or (
+            isinstance(value, np.ndarray) and value.ndim == 2
+        ):
             parts = enumerate(value.T) if isinstance(value, np.ndarray) else value.items()
-            return {name: rows.numbers(factor, part) for name, part in parts if not str(name).startswith("__")}
+            return {
+                name: rows.numbers(factor, part)
+                for name, part in parts
+                if not str(name).startswith("__")
+            }
         return rows.numbers(factor, value)
 
-    def _code(self, values: dict[str, Any], rows: int) -> tuple[sparse.csc_array, list[str], list[int]]:
+    def _code(
+        self, values: dict[str, Any], rows: int
+    ) -> tuple[sparse.csc_array, list[str], list[int]]:
         if not self.terms:
             return sparse.csc_array((rows, 0)), [], []
         try:
@@ -124,7 +155,13 @@ class Linear:
         """All columns with every quantity set to one: where the labels allow each to be non-zero."""
         one, values = np.ones(len(rows)), self._values(rows)
         for name, value in values.items():
-            values[name] = dict.fromkeys(value, one) if isinstance(value, dict) else value if isinstance(value, tuple) else one
+            values[name] = (
+                dict.fromkeys(value, one)
+                if isinstance(value, dict)
+                else value
+                if isinstance(value, tuple)
+                else one
+            )
         matrix = self._code(values, len(rows))[0]
         matrix.eliminate_zeros()
         return matrix

@@ -16,35 +16,59 @@ def _named(values: Any, what: str, stem: str) -> pd.DataFrame:
     """A frame with the columns' own names, or else statsmodels' default ones."""
     if isinstance(values, pd.Series):
         return values.to_frame(stem if values.name is None else str(values.name))
-    if isinstance(values, pd.DataFrame | Mapping) or hasattr(values, "to_pydict") or hasattr(values, "get_columns"):
+    if (
+        isinstance(values, pd.DataFrame | Mapping)
+        or hasattr(values, "to_pydict")
+        or hasattr(values, "get_columns")
+    ):
         return table.as_frame(values)
-    array = values.toarray() if hasattr(values, "toarray") else values if hasattr(values, "ndim") else np.array(values, object)
+    array = (
+        values.toarray()
+        if hasattr(values, "toarray")
+        else values
+        if hasattr(values, "ndim")
+        else np.array(values, object)
+    )
     if array.ndim not in (1, 2):
         raise DataError(f"{what} must have one or two dimensions, not {array.ndim}.")
     frame = pd.DataFrame(np.asarray(array)).infer_objects()
     if hasattr(values, "design_info"):
         return frame.set_axis(values.design_info.column_names, axis=1)
     if what != "exog":
-        return frame.set_axis([stem] if frame.shape[1] == 1 else [f"{stem}{k + 1}" for k in frame], axis=1)
+        return frame.set_axis(
+            [stem] if frame.shape[1] == 1 else [f"{stem}{k + 1}" for k in frame], axis=1
+        )
     ones = (frame == 1).all().to_numpy()
     constant = ones & (ones.cumsum() == 1)
-    return frame.set_axis(np.where(constant, "const", [f"x{k}" for k in (~constant).cumsum()]), axis=1)
+    return frame.set_axis(
+        np.where(constant, "const", [f"x{k}" for k in (~constant).cumsum()]), axis=1
+    )
 
 
 def as_formula(endog: Any, exog: Any, groups: Any) -> tuple[str, pd.DataFrame, tuple[str, ...]]:
     """The formula, its data, and the names of `exog`'s columns."""
     given = {"endog": (endog, "y"), "exog": (exog, "x1"), "groups": (groups, "group")}
-    parts = {what: _named(values, what, stem) for what, (values, stem) in given.items() if values is not None}
+    parts = {
+        what: _named(values, what, stem)
+        for what, (values, stem) in given.items()
+        if values is not None
+    }
     if "endog" not in parts or parts["endog"].shape[1] != 1:
-        raise DataError("endog must be one column of counts. For a formula, use CountMix.from_formula.")
-    indexes = [parts[what].index for what in parts if isinstance(given[what][0], pd.Series | pd.DataFrame)]
+        raise DataError(
+            "endog must be one column of counts. For a formula, use CountMix.from_formula."
+        )
+    indexes = [
+        parts[what].index for what in parts if isinstance(given[what][0], pd.Series | pd.DataFrame)
+    ]
     index = indexes[0] if indexes else parts["endog"].index
     for what, part in parts.items():
         if len(part) != len(parts["endog"]):
             raise DataError(f"{what} has {len(part)} rows, but endog has {len(parts['endog'])}.")
     if not all(other.equals(index) for other in indexes):
         raise DataError("The indices of endog, exog and groups differ. Align them, or pass arrays.")
-    data = pd.concat([part.reset_index(drop=True) for part in parts.values()], axis=1).set_axis(index)
+    data = pd.concat([part.reset_index(drop=True) for part in parts.values()], axis=1).set_axis(
+        index
+    )
     if data.columns.has_duplicates or any("`" in name for name in data):
         raise DataError(f"Columns need distinct names without backticks: {few(data.columns, 12)}.")
     names = {what: list(part.columns) for what, part in parts.items()}
@@ -55,10 +79,16 @@ def as_formula(endog: Any, exog: Any, groups: Any) -> tuple[str, pd.DataFrame, t
 
 def as_new_rows(new: Any, columns: Sequence[str]) -> Any:
     """Name the columns of an array given for prediction."""
-    if not columns or not isinstance(new, np.ndarray | list) or getattr(np.asarray(new).dtype, "names", None):
+    if (
+        not columns
+        or not isinstance(new, np.ndarray | list)
+        or getattr(np.asarray(new).dtype, "names", None)
+    ):
         return new
     array = np.asarray(new)
     array = array.reshape(-1, 1) if array.ndim == 1 and len(columns) == 1 else np.atleast_2d(array)
     if array.shape[1:] != (len(columns),):
-        raise DataError(f"The new array needs the {len(columns)} columns of exog, but has shape {array.shape}.")
+        raise DataError(
+            f"The new array needs the {len(columns)} columns of exog, but has shape {array.shape}."
+        )
     return pd.DataFrame(array, columns=list(columns))

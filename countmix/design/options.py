@@ -14,7 +14,12 @@ from countmix.errors import few, one_of, suggestion, whole_number
 from countmix.priors import Prior
 
 _POWERS = {"auto": math.nan, "identity": 1.0, "sqrt": 0.5, "log": 0.0}
-_EXAMPLES = {"real": "Normal", "positive": "HalfNormal or Gamma", "bounded": "Beta", "correlation": "LKJ"}
+_EXAMPLES = {
+    "real": "Normal",
+    "positive": "HalfNormal or Gamma",
+    "bounded": "Beta",
+    "correlation": "LKJ",
+}
 
 
 @dataclass(frozen=True)
@@ -34,15 +39,23 @@ class Options:
     def __post_init__(self) -> None:
         if isinstance(self.transform, Real) and not isinstance(self.transform, bool):
             if not 0 <= self.transform <= 2:  # type: ignore[operator]
-                raise ValueError(f"A power for transform must be from 0 to 2, not {self.transform}.")
+                raise ValueError(
+                    f"A power for transform must be from 0 to 2, not {self.transform}."
+                )
         elif not isinstance(self.transform, str) or self.transform not in _POWERS:
-            raise ValueError(f"transform must be {few(_POWERS)} or a power, not {self.transform!r}.")
+            raise ValueError(
+                f"transform must be {few(_POWERS)} or a power, not {self.transform!r}."
+            )
         for name in self.random.values() if isinstance(self.random, Mapping) else [self.random]:
             one_of("random", name, DISTRIBUTIONS)
         one_of("noise", self.noise, (True, False, "normal", "mixture"))
         one_of("missing", self.missing, ("drop", "raise"))
         if self.upper is not None:
-            upper = int(self.upper) if isinstance(self.upper, float) and self.upper.is_integer() else self.upper
+            upper = (
+                int(self.upper)
+                if isinstance(self.upper, float) and self.upper.is_integer()
+                else self.upper
+            )
             object.__setattr__(self, "upper", whole_number("upper", upper, 1, int(limits.COUNT)))
         if not isinstance(self.priors, Mapping):
             raise TypeError("priors must be a dict from names to distributions in countmix.priors.")
@@ -62,7 +75,9 @@ class Options:
         if isinstance(self.random, str):
             return dict.fromkeys(factors, self.random)
         for name in set(self.random) - set(factors):
-            raise ValueError(f"random names {name!r}, which is not a grouping factor. {suggestion(name, factors)}")
+            raise ValueError(
+                f"random names {name!r}, which is not a grouping factor. {suggestion(name, factors)}"
+            )
         return {name: self.random.get(name, DISTRIBUTIONS[0]) for name in factors}
 
 
@@ -72,12 +87,16 @@ class Priors(Mapping[str, Any]):
     def __init__(self, defaults: dict[str, Any], given: Mapping[str, Any]) -> None:
         for name, prior in given.items():
             if name not in defaults:
-                raise ValueError(f"The model has no prior named {name!r}. {suggestion(name, defaults)}")
+                raise ValueError(
+                    f"The model has no prior named {name!r}. {suggestion(name, defaults)}"
+                )
             if not isinstance(defaults[name], Prior):
                 if not (isinstance(prior, Real) and 0.01 <= prior <= 100):  # type: ignore[operator]
                     raise ValueError(f"{name} takes a number from 0.01 to 100, not {prior!r}.")
             elif not isinstance(prior, Prior) or prior._support != defaults[name]._support:
-                raise ValueError(f"{name} takes a prior such as {_EXAMPLES[defaults[name]._support]}, not {prior!r}.")
+                raise ValueError(
+                    f"{name} takes a prior such as {_EXAMPLES[defaults[name]._support]}, not {prior!r}."
+                )
         self._priors = defaults | dict(given)
 
     def __getitem__(self, name: str) -> Any:
@@ -91,4 +110,7 @@ class Priors(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         width = max(map(len, self), default=0)
-        return "\n".join(f"{name:<{width}} {'~' if isinstance(prior, Prior) else '='} {prior!r}" for name, prior in self.items())
+        return "\n".join(
+            f"{name:<{width}} {'~' if isinstance(prior, Prior) else '='} {prior!r}"
+            for name, prior in self.items()
+        )

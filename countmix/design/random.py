@@ -32,18 +32,29 @@ class RandomEffects:
     def __init__(self, bars: Sequence[Bar], distribution: str, rows: Frame) -> None:
         self.name, self.distribution = group_name(bars[0]), distribution
         self.factors = [factor.unlabelled() for factor in bars[0].group]
-        self.groups = Groups([f.name for f in self.factors], [rows.labels(f) for f in self.factors], rows.notes)
+        self.groups = Groups(
+            [f.name for f in self.factors], [rows.labels(f) for f in self.factors], rows.notes
+        )
         if len(self.groups) < 2:
-            raise DataError(f"The grouping factor {self.name} has only one level, {few(self.groups.labels)}. Remove its term.")
+            raise DataError(
+                f"The grouping factor {self.name} has only one level, {few(self.groups.labels)}. Remove its term."
+            )
         self.linears = [Linear(bar.terms, rows) for bar in bars]
         if (size := sum(len(linear.names) for linear in self.linears)) > limits.SLOPES:
-            raise FormulaError(f"{self.name} would have {size} effects a level; the limit is {limits.SLOPES}. For a factor, (1|{self.name}:f) is the usual form.")
-        standards = [standardise(linear, rows, centre=bar.correlated) for linear, bar in zip(self.linears, bars, strict=True)]
+            raise FormulaError(
+                f"{self.name} would have {size} effects a level; the limit is {limits.SLOPES}. For a factor, (1|{self.name}:f) is the usual form."
+            )
+        standards = [
+            standardise(linear, rows, centre=bar.correlated)
+            for linear, bar in zip(self.linears, bars, strict=True)
+        ]
         self.names = [name for linear in self.linears for name in linear.names]
         if not self.names:
             raise DataError(f"The random effects of {self.name} are zero in every row.")
         if repeated := {name for name in self.names if self.names.count(name) > 1}:
-            raise FormulaError(f"{few(repeated)} is in two bars of {self.name}. Write (1|g) + (0 + x|g), or (x||g).")
+            raise FormulaError(
+                f"{few(repeated)} is in two bars of {self.name}. Write (1|g) + (0 + x|g), or (x||g)."
+            )
         self.transform = block_diag(*(standard.transform for standard in standards))
         self.training = np.hstack([standard.matrix.toarray() for standard in standards])
         self.correlated, at = [], 0  # Ranges of columns.
@@ -59,7 +70,9 @@ class RandomEffects:
         if len(labels) == 1 and (found < 0).any():
             known = set(map(loose, self.groups.labels))
             if near := [label for label in labels[0][found < 0].unique() if loose(label) in known]:
-                rows.notes.append(f"{self.name} {few(near)} differs from a fitted level only by type, letter case or spaces, and is treated as new.")
+                rows.notes.append(
+                    f"{self.name} {few(near)} differs from a fitted level only by type, letter case or spaces, and is treated as new."
+                )
         return found
 
     def values(self, rows: Frame) -> np.ndarray:
@@ -69,7 +82,10 @@ class RandomEffects:
     def default_priors(self, scale: float) -> dict[str, Any]:
         """By name, for latent values of this sd."""
         units = np.diag(self.transform)
-        priors: dict[str, Any] = {f"sd({name}|{self.name})": HalfNormal(scale * unit) for name, unit in zip(self.names, units, strict=True)}
+        priors: dict[str, Any] = {
+            f"sd({name}|{self.name})": HalfNormal(scale * unit)
+            for name, unit in zip(self.names, units, strict=True)
+        }
         if self.correlated:
             priors[f"cor({self.name})"] = LKJ(2)
         if self.distribution != "normal":
@@ -79,7 +95,9 @@ class RandomEffects:
     def grouping(self, priors: Mapping[str, Any], level: np.ndarray, order: np.ndarray) -> Grouping:
         """For the sampler, with the rows in `order`."""
         units = zip(self.names, np.diag(self.transform), strict=True)
-        sds = [priors[f"sd({name}|{self.name})"]._density().in_units_of(unit) for name, unit in units]
+        sds = [
+            priors[f"sd({name}|{self.name})"]._density().in_units_of(unit) for name, unit in units
+        ]
         correlations = {
             (a, b): priors[f"cor({self.name})"]._density(len(block), b - block.start)
             for block in self.correlated
@@ -87,4 +105,13 @@ class RandomEffects:
             for b in range(block.start, a)
         }
         alpha = priors.get(f"alpha({self.name})", 1.0)
-        return Grouping(self.name, level[order], len(self.groups), self.training[order], self.distribution, alpha, sds, correlations)
+        return Grouping(
+            self.name,
+            level[order],
+            len(self.groups),
+            self.training[order],
+            self.distribution,
+            alpha,
+            sds,
+            correlations,
+        )

@@ -21,7 +21,11 @@ _LARGEST_OFFSET, _WIDEST_OFFSETS = 50.0, 25.0
 def read_counts(response: Expression, rows: Frame, upper: float) -> np.ndarray:
     """The response as floats that are whole numbers."""
     name, values = f"The response {response.name}", rows.series(response)
-    if table.is_time(values) or (table.is_labels(values) and getattr(getattr(values, "cat", None), "ordered", False) and values.cat.categories.dtype.kind == "O"):
+    if table.is_time(values) or (
+        table.is_labels(values)
+        and getattr(getattr(values, "cat", None), "ordered", False)
+        and values.cat.categories.dtype.kind == "O"
+    ):
         raise DataError(f"{name} must be counts, but holds {values.dtype}.")
     counts = rows.numbers(response, values, finite=False)
     whole = np.round(counts)
@@ -42,7 +46,11 @@ def read_counts(response: Expression, rows: Frame, upper: float) -> np.ndarray:
 def _logged(offset: Expression) -> Expression | None:
     """The `t` of `log(t)`."""
     call = offset.tree
-    if isinstance(call, ast.Call) and dotted_name(call.func) in ("log", "np.log") and len(call.args) == 1:
+    if (
+        isinstance(call, ast.Call)
+        and dotted_name(call.func) in ("log", "np.log")
+        and len(call.args) == 1
+    ):
         return Expression.of(call.args[0])
     return None
 
@@ -54,14 +62,30 @@ def read_exposure(offsets: Sequence[Expression], rows: Frame) -> np.ndarray:
         if inner := _logged(offset):
             part = rows.numbers(inner)
             table.refuse(part < 0, rows.index, f"The exposure {inner.name} is negative", part)
-            table.refuse((part > 0) & (part < 1e-50) | (part > 1e50), rows.index, f"The exposure {inner.name} is beyond 1e-50 to 1e50", part)
+            table.refuse(
+                (part > 0) & (part < 1e-50) | (part > 1e50),
+                rows.index,
+                f"The exposure {inner.name} is beyond 1e-50 to 1e50",
+                part,
+            )
         else:
             logs = rows.numbers(offset, finite=False)
-            table.refuse(np.isnan(logs), rows.index, f"The offset {offset.name} is undefined", mend="Is an exposure negative?")
+            table.refuse(
+                np.isnan(logs),
+                rows.index,
+                f"The offset {offset.name} is undefined",
+                mend="Is an exposure negative?",
+            )
             wide = logs > np.min(logs[logs > -np.inf], initial=np.inf) + _WIDEST_OFFSETS
             large = (logs > -np.inf) & (np.abs(logs) > _LARGEST_OFFSET)
             mend = f"An offset is on the log scale: write offset(log({offset.name}))."
-            table.refuse(wide | large, rows.index, f"The offset {offset.name} is too large to be a logarithm", logs, mend)
+            table.refuse(
+                wide | large,
+                rows.index,
+                f"The offset {offset.name} is too large to be a logarithm",
+                logs,
+                mend,
+            )
             part = np.exp(logs)
         total = total * part
     return total

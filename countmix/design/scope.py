@@ -22,11 +22,23 @@ from countmix.formula.expression import LABEL_FUNCTIONS, Expression, dotted_name
 from countmix.formula.parse import SPECIAL
 
 _LIBRARIES = ("patsy", "formulaic", "sklearn", "scipy", "numpy", "pandas")
-_OTHER_SYNTAX = (ast.Lambda, ast.NamedExpr, ast.comprehension, ast.Yield, ast.YieldFrom, ast.Await, ast.Starred, ast.JoinedStr)
+_OTHER_SYNTAX = (
+    ast.Lambda,
+    ast.NamedExpr,
+    ast.comprehension,
+    ast.Yield,
+    ast.YieldFrom,
+    ast.Await,
+    ast.Starred,
+    ast.JoinedStr,
+)
 
 
 def _is_users_function(value: Any) -> bool:
-    return isinstance(value, FunctionType) and str(value.__module__).partition(".")[0] not in _LIBRARIES
+    return (
+        isinstance(value, FunctionType)
+        and str(value.__module__).partition(".")[0] not in _LIBRARIES
+    )
 
 
 def _call(helper: str, *arguments: ast.expr) -> ast.Call:
@@ -51,25 +63,37 @@ class _Rewriter(ast.NodeTransformer):
 
     def _object(self, name: str, called: bool) -> ast.expr:
         own = self.caller.get(name)
-        shadows = name not in RESERVED and (_is_users_function(own) or (not called and np.isscalar(own)))
+        shadows = name not in RESERVED and (
+            _is_users_function(own) or (not called and np.isscalar(own))
+        )
         if name in self.caller and (shadows or name not in FUNCTIONS):
             value = self.scope.context[name] = own
         elif name in FUNCTIONS:
             value = FUNCTIONS[name]
-        elif hasattr(builtins, name) and (called or name in ("int", "float", "str")) and not self.scope.restricted:
+        elif (
+            hasattr(builtins, name)
+            and (called or name in ("int", "float", "str"))
+            and not self.scope.restricted
+        ):
             value = getattr(builtins, name)
         elif called and name in SPECIAL:
             raise FormulaError(f"{name}() must be a term of its own, not inside another function.")
         elif called:
-            raise FormulaError(f"There is no function {name!r}. {suggestion(name, [*FUNCTIONS, *SPECIAL])}")
+            raise FormulaError(
+                f"There is no function {name!r}. {suggestion(name, [*FUNCTIONS, *SPECIAL])}"
+            )
         else:
-            raise FormulaError(f"There is no column {name!r} in the data. {suggestion(name, self.columns)}")
+            raise FormulaError(
+                f"There is no column {name!r} in the data. {suggestion(name, self.columns)}"
+            )
         self.objects[alias := f"_object{len(self.objects)}"] = value
         return ast.Name(alias, ast.Load())
 
     def visit(self, node: ast.AST) -> Any:
         if isinstance(node, _OTHER_SYNTAX):
-            raise FormulaError("Put code this involved in a function, and call that in the formula.")
+            raise FormulaError(
+                "Put code this involved in a function, and call that in the formula."
+            )
         name = dotted_name(node)
         if name in self.columns:
             return ast.Name(self.used.setdefault(name, f"_column{len(self.used)}"), ast.Load())
@@ -95,7 +119,9 @@ class _Rewriter(ast.NodeTransformer):
 class Scope:
     """What each name in a formula stands for, and the state of its transforms."""
 
-    def __init__(self, columns: Iterable[str], caller: Mapping[str, Any], restricted: bool = False) -> None:
+    def __init__(
+        self, columns: Iterable[str], caller: Mapping[str, Any], restricted: bool = False
+    ) -> None:
         self._columns, self._caller, self.restricted = list(columns), caller, restricted
         self.context: dict[str, Any] = {}  # The caller's objects that the formula uses.
         self._code: dict[Expression, tuple[ast.expr, _Rewriter, dict]] = {}
@@ -137,7 +163,11 @@ class Scope:
         names = dict(rewriter.objects)
         for name, alias in rewriter.used.items():
             values = rows.data[name]
-            large = values.dtype.kind == "i" and name not in rewriter.labelled and values.abs().max() > 2**15
+            large = (
+                values.dtype.kind == "i"
+                and name not in rewriter.labelled
+                and values.abs().max() > 2**15
+            )
             names[alias] = values.astype(float) if large else values.copy()
         result = _run(expression, tree, names, state)
         for part in state.values():
@@ -157,7 +187,9 @@ def _run(expression: Expression, tree: ast.expr, names: dict[str, Any], state: d
 def _plain(value: Any) -> np.ndarray:
     value = value.values if isinstance(value, Labelled) else value
     if isinstance(value, dict):
-        return np.column_stack([part for name, part in value.items() if not str(name).startswith("__")])
+        return np.column_stack(
+            [part for name, part in value.items() if not str(name).startswith("__")]
+        )
     return np.asarray(value)
 
 
@@ -182,12 +214,20 @@ class Frame:
         some = np.arange(len(self)) % 3 == 1
         some[np.cumsum(some) > min(50, len(self) // 6 + 1)] = False
         for expression in dict.fromkeys(expressions):
-            if dotted_name(expression.tree) is None and self.scope.columns([expression]) and some.any():
+            if (
+                dotted_name(expression.tree) is None
+                and self.scope.columns([expression])
+                and some.any()
+            ):
                 part = Frame(self.scope, self.data[some].reset_index(drop=True), self.index[some])
                 whole = _plain(self.scope.evaluate(expression, self))
                 try:
                     alone = _plain(self.scope.evaluate(expression, part))
-                    same = np.allclose(whole[some], alone) if alone.dtype.kind == "f" else np.all(whole[some] == alone)
+                    same = (
+                        np.allclose(whole[some], alone)
+                        if alone.dtype.kind == "f"
+                        else np.all(whole[some] == alone)
+                    )
                 except (ValueError, IndexError, TypeError):
                     same = False
                 if not same:
@@ -202,7 +242,9 @@ class Frame:
         value = value.values if isinstance(value, Labelled) else value
         if not hasattr(value, "__len__") or np.shape(value) not in ((len(self),), (len(self), 1)):
             hint = suggestion(expression.name, self.scope._columns)
-            raise FormulaError(f"{expression.name} is not a column, and does not give one value for each row. {hint}")
+            raise FormulaError(
+                f"{expression.name} is not a column, and does not give one value for each row. {hint}"
+            )
         flat = value if np.ndim(value) == 1 else np.ravel(value)
         return table.column(pd.DataFrame({expression.name: flat}), expression.name)
 
@@ -224,12 +266,23 @@ class Frame:
             texts = values.astype(object)
             odd = np.array([not isinstance(item, int | float) for item in texts])
             mend = "Convert it with pandas.to_numeric, or to dates or an ordered categorical."
-            table.refuse(odd, self.index, f"{expression.name} must be numbers, but holds text", texts, mend)
+            table.refuse(
+                odd, self.index, f"{expression.name} must be numbers, but holds text", texts, mend
+            )
         try:
             numbers = table.days(values) if table.is_time(values) else values.to_numpy(float)
         except OverflowError:
             raise DataError(f"{expression.name} holds numbers too large to compute with.") from None
         if finite:
-            bad, mend = ~(np.abs(numbers) < 1e100), "Mend or drop those rows; the log of zero is a common cause."
-            table.refuse(bad, self.index, f"{expression.name} is infinite, undefined or beyond 1e100", numbers, mend)
+            bad, mend = (
+                ~(np.abs(numbers) < 1e100),
+                "Mend or drop those rows; the log of zero is a common cause.",
+            )
+            table.refuse(
+                bad,
+                self.index,
+                f"{expression.name} is infinite, undefined or beyond 1e100",
+                numbers,
+                mend,
+            )
         return numbers

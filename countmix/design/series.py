@@ -38,11 +38,21 @@ class Series:
         order, gaps = arrange(series, times)
         repeated = np.zeros(len(rows), bool)
         repeated[order] = gaps == 0
-        mend = "Give each series its own group, as in ar1(time|subject:arm), or sum the repeated rows."
-        table.refuse(repeated, rows.index, f"{self.name}: a series repeats a {self.time.name}", rows.series(self.time), mend)
+        mend = (
+            "Give each series its own group, as in ar1(time|subject:arm), or sum the repeated rows."
+        )
+        table.refuse(
+            repeated,
+            rows.index,
+            f"{self.name}: a series repeats a {self.time.name}",
+            rows.series(self.time),
+            mend,
+        )
         gaps = gaps[np.isfinite(gaps)]
         if not len(gaps):
-            raise DataError(f"{self.name}: no series has two rows, so there is no correlation to estimate.")
+            raise DataError(
+                f"{self.name}: no series has two rows, so there is no correlation to estimate."
+            )
         rounded = np.log(gaps).round(5)
         values, counts = np.unique(rounded, return_counts=True)
         common = gaps[rounded == values[counts.argmax()]]
@@ -63,7 +73,9 @@ class Series:
             series = self.groups.find([rows.labels(factor) for factor in self.factors])
         times = rows.series(self.time)
         if self.unit and not table.is_time(times):
-            raise DataError(f"{self.time.name} held {self._dtype} at the fit, but now holds {times.dtype}.")
+            raise DataError(
+                f"{self.time.name} held {self._dtype} at the fit, but now holds {times.dtype}."
+            )
         if self.unit == "period":
             times = pd.Series(times.astype(self._dtype).array.asi8)
         elif self.unit in ("month", "local day"):
@@ -78,7 +90,9 @@ class Series:
         if not self.whole:
             return np.maximum(lags, 1e-9)
         if not is_whole(lags[np.isfinite(lags) & (lags > 0)]).all():
-            raise DataError(f"{self.name} was fitted at whole steps ({self.describe()}); new times must keep to them.")
+            raise DataError(
+                f"{self.name} was fitted at whole steps ({self.describe()}); new times must keep to them."
+            )
         return lags.round()
 
 

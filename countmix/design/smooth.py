@@ -33,10 +33,16 @@ class Smooth(ABC):
         self.by = term.by + tuple(f for f in term.times if is_factor(f, rows))
         self.times = tuple(f for f in term.times if f not in self.by)
         inside = [axis.name for axis in term.axes] + [f"by={f.name}" for f in term.by]
-        self.name = f"{term.function}({', '.join(inside)})" + "".join(f":{f.name}" for f in term.times)
+        self.name = f"{term.function}({', '.join(inside)})" + "".join(
+            f":{f.name}" for f in term.times
+        )
         self.groups, self.copies = None, 1
         if self.by:
-            self.groups = Groups([f.unlabelled().name for f in self.by], [rows.labels(f) for f in self.by], rows.notes)
+            self.groups = Groups(
+                [f.unlabelled().name for f in self.by],
+                [rows.labels(f) for f in self.by],
+                rows.notes,
+            )
             self.copies = len(self.groups)
             if self.copies > len(rows) / 3:
                 raise DataError(
@@ -49,7 +55,9 @@ class Smooth(ABC):
         places = self.places(rows)
         for axis, spread in zip(self.axes, np.ptp(places, axis=0), strict=True):
             if not spread > 1e-100:
-                raise DataError(f"{self.name}: {axis.name} has only one value, so there is no curve to fit.")
+                raise DataError(
+                    f"{self.name}: {axis.name} has only one value, so there is no curve to fit."
+                )
         settings = {word: rows.scope.setting(value) for word, value in term.options.items()}
         try:
             self._learn(places, rows.notes, **settings)
@@ -117,14 +125,23 @@ class Smooth(ABC):
             labels = [rows.labels(f) for f in self.by]
             level = self.groups.find(labels)
             problem = f"{term_name(self.by)} has levels that the fit did not see"
-            table.refuse(level < 0, rows.index, problem, labels[0], f"It saw {few(self.groups.labels, 8)}.")
+            table.refuse(
+                level < 0, rows.index, problem, labels[0], f"It saw {few(self.groups.labels, 8)}."
+            )
         return level, self._multiplier(rows) / self.multiplier_size
 
     def matrix(self, rows: Frame) -> sparse.csr_array:
         """The term's columns."""
-        basis, (level, weight) = self._basis(self.places(rows), rows.notes), self.copy_and_weight(rows)
+        basis, (level, weight) = (
+            self._basis(self.places(rows), rows.notes),
+            self.copy_and_weight(rows),
+        )
         lengths = np.diff(basis.indptr)
-        parts = (basis.data * np.repeat(weight, lengths), basis.indices + np.repeat(level * self.size, lengths), basis.indptr)
+        parts = (
+            basis.data * np.repeat(weight, lengths),
+            basis.indices + np.repeat(level * self.size, lengths),
+            basis.indptr,
+        )
         return sparse.csr_array(parts, shape=(len(rows), self.size * self.copies))
 
     def beyond_basis(self, rows: Frame) -> Any:
@@ -132,7 +149,13 @@ class Smooth(ABC):
         return None
 
     def add_beyond_basis(
-        self, out: np.ndarray, extra: Any, coefficients: np.ndarray, hyper: np.ndarray, rng: np.random.Generator, kind: str
+        self,
+        out: np.ndarray,
+        extra: Any,
+        coefficients: np.ndarray,
+        hyper: np.ndarray,
+        rng: np.random.Generator,
+        kind: str,
     ) -> None:
         """Add to draws of the predictor what the columns leave out: `"joint"` or `"pointwise"` draws, or its `"mean"`."""
         raise NotImplementedError

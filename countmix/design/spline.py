@@ -38,9 +38,16 @@ class Spline(Smooth):
     ) -> None:
         one_of("monotone", monotone, _ORDERS)
         self.order, self.period = _ORDERS[monotone], cyclic
-        self.degree, penalty = whole_number("degree", degree, 1, 5), whole_number("penalty", penalty, 1, 3)
-        if cyclic is not None and (isinstance(cyclic, bool) or not isinstance(cyclic, Real) or not 0 < cyclic < 1e100):
-            raise ValueError(f"cyclic must be the length of the period, such as 12, not {cyclic!r}.")
+        self.degree, penalty = (
+            whole_number("degree", degree, 1, 5),
+            whole_number("penalty", penalty, 1, 3),
+        )
+        if cyclic is not None and (
+            isinstance(cyclic, bool) or not isinstance(cyclic, Real) or not 0 < cyclic < 1e100
+        ):
+            raise ValueError(
+                f"cyclic must be the length of the period, such as 12, not {cyclic!r}."
+            )
         if cyclic and (monotone or knots is not None):
             raise ValueError("cyclic cannot be combined with monotone or knots.")
         if monotone and self.times:
@@ -56,29 +63,41 @@ class Spline(Smooth):
         self.size, self.entries = len(breaks) - 1 + (0 if cyclic else self.degree), self.degree + 1
         self._learn_penalty(self._unit_basis(x), counts / counts.sum(), min(penalty, self.size - 1))
 
-    def _even_breaks(self, df: int | None, distinct: int, penalty: int, notes: list[str]) -> tuple[np.ndarray, int]:
+    def _even_breaks(
+        self, df: int | None, distinct: int, penalty: int, notes: list[str]
+    ) -> tuple[np.ndarray, int]:
         least = max(self.degree, penalty) + 1
         wanted = _DEFAULT_SIZE if df is None else whole_number("df", df, least, limits.BASIS_SIZE)
         size = max(min(wanted, distinct), 2)
         if size < (least + 1 if df is None else wanted):
-            notes.append(f"{self.name}: {self.axes[0].name} has only {distinct} distinct values, so the basis is cut to {size} functions.")
+            notes.append(
+                f"{self.name}: {self.axes[0].name} has only {distinct} distinct values, so the basis is cut to {size} functions."
+            )
         self.degree = min(self.degree, size - 1)
         return np.linspace(0, 1, size + 1 - (0 if self.period else self.degree)), penalty
 
     def _given_breaks(self, knots: Any, df: int | None) -> np.ndarray:
         if np.ndim(knots) != 1 or len(knots) + self.degree >= limits.BASIS_SIZE:
-            raise ValueError(f"knots must list up to {limits.BASIS_SIZE - self.degree - 1} places; df sets a number.")
+            raise ValueError(
+                f"knots must list up to {limits.BASIS_SIZE - self.degree - 1} places; df sets a number."
+            )
         if df not in (None, len(knots) + self.degree + 1):
-            raise ValueError(f"{len(knots)} knots give df={len(knots) + self.degree + 1}, not {df}.")
+            raise ValueError(
+                f"{len(knots)} knots give df={len(knots) + self.degree + 1}, not {df}."
+            )
         breaks = np.concatenate([[0], np.sort(self._unit(np.asarray(knots, float))), [1]])
         if not np.all(np.diff(breaks) > 1e-6):
-            raise ValueError(f"knots must be distinct and inside the data's range, {self.low:g} to {self.low + self.span:g}.")
+            raise ValueError(
+                f"knots must be distinct and inside the data's range, {self.low:g} to {self.low + self.span:g}."
+            )
         return breaks
 
     def _learn_penalty(self, basis: sparse.csr_array, weight: np.ndarray, order: int) -> None:
         differences, free = np.eye(self.size), np.ones((self.size, 1))
         if self.period:
-            differences = np.linalg.matrix_power(np.roll(differences, 1, axis=1) - differences, order)
+            differences = np.linalg.matrix_power(
+                np.roll(differences, 1, axis=1) - differences, order
+            )
         else:
             # Divided differences over the knots' averages leave lines free when knots are uneven.
             centres = np.convolve(self.knots[1:-1], np.ones(self.degree) / self.degree, "valid")
@@ -103,7 +122,9 @@ class Spline(Smooth):
     def _unit_basis(self, x: np.ndarray) -> sparse.csr_array:
         basis = b_splines(x, self.knots, self.degree)
         if self.period:
-            basis = basis @ sparse.csr_array(np.eye(self.size)[np.arange(basis.shape[1]) % self.size])
+            basis = basis @ sparse.csr_array(
+                np.eye(self.size)[np.arange(basis.shape[1]) % self.size]
+            )
         return basis
 
     def _basis(self, places: np.ndarray, notes: list[str]) -> sparse.csr_array:
@@ -130,16 +151,26 @@ class Spline(Smooth):
         # The paper's lambda multiplies the plain sum of squared differences.
         unit = self._unit_variance**-0.5 if isinstance(roughness, GammaHierarchy) else 1.0
         return SplineBlock(
-            self.name, self.size, self.copies, [roughness._density().in_units_of(unit)],
-            np.array([math.log(0.5 * scale)]), self.order, rows.T @ rows,
-            self.size - len(sds), self._penalty,
-        )  # fmt: skip
+            self.name,
+            self.size,
+            self.copies,
+            [roughness._density().in_units_of(unit)],
+            np.array([math.log(0.5 * scale)]),
+            self.order,
+            rows.T @ rows,
+            self.size - len(sds),
+            self._penalty,
+        )
 
     def scalars(self, hyper: np.ndarray) -> dict[str, np.ndarray]:
         return {f"sd({self.name})": np.exp(hyper[:, 0])}
 
     def describe(self, hyper: np.ndarray) -> str:
-        shape = {1: ", increasing", -1: ", decreasing", 0: f", period {self.period:g}" if self.period else ""}
+        shape = {
+            1: ", increasing",
+            -1: ", decreasing",
+            0: f", period {self.period:g}" if self.period else "",
+        }
         return f"P-spline, {self.size} basis functions{shape[self.order]}"
 
     def frozen(self) -> list[float]:

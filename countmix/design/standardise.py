@@ -47,26 +47,42 @@ def _standardise(linear: Linear, rows: Frame, centre: bool) -> Standard:
     support = linear.support(rows)[:, linear.kept] if linear.levels else None
     variables = [set(rows.scope.columns(linear.terms[linear.owner[k]])) for k in linear.kept]
     everywhere = np.arange(len(rows))
-    where = [everywhere if support is None else support.indices[support.indptr[j] : support.indptr[j + 1]] for j in range(size)]
+    where = [
+        everywhere
+        if support is None
+        else support.indices[support.indptr[j] : support.indptr[j + 1]]
+        for j in range(size)
+    ]
     done = [raw[:, [j]] for j in range(size)]
     for j in np.flatnonzero(numeric):
         inside = np.zeros(len(rows), bool)
         inside[where[j]] = True
         values = done[j].toarray()[inside, 0]
         # The intercept is left to `constant`, which also stands for a full set of levels.
-        margins = [i for i in range(j * centre) if variables[i] and variables[i] <= variables[j] and inside[where[i]].all()]
-        others, sources = [done[i].toarray()[inside, 0] for i in margins], [transform[:, i] for i in margins]
+        margins = [
+            i
+            for i in range(j * centre)
+            if variables[i] and variables[i] <= variables[j] and inside[where[i]].all()
+        ]
+        others, sources = (
+            [done[i].toarray()[inside, 0] for i in margins],
+            [transform[:, i] for i in margins],
+        )
         if centre and constant is not None and not constant[j] and inside.all():
             others, sources = [*others, np.ones(len(rows))], [*sources, constant]
         largest = np.abs(values).max(initial=0)
-        for _ in range(2 if others and len(values) else 0):  # The second pass removes rounding error.
+        for _ in range(
+            2 if others and len(values) else 0
+        ):  # The second pass removes rounding error.
             fit = np.linalg.lstsq(np.column_stack(others), values, rcond=1e-9)[0]
             for other, source, weight in zip(others, sources, fit, strict=True):
                 values, transform[:, j] = values - weight * other, transform[:, j] - weight * source
         spread = largest * np.sqrt(np.mean((values / largest) ** 2)) if largest else 0.0
         scale = 1 / spread if spread > max(_LOST_TO_ROUNDING * largest, 1e-100) else 0.0
         transform[:, j] *= scale
-        done[j] = sparse.csc_array((values * scale, np.flatnonzero(inside), [0, len(values)]), (len(rows), 1))
+        done[j] = sparse.csc_array(
+            (values * scale, np.flatnonzero(inside), [0, len(values)]), (len(rows), 1)
+        )
     return Standard(sparse.csc_array(sparse.hstack(done)), transform, constant)
 
 
@@ -85,14 +101,24 @@ def standardise(
 ) -> Standard:
     """Also drops, with a note, columns that add nothing to earlier ones and to `covered`."""
     standard, size = _standardise(linear, rows, centre), len(linear.kept)
-    both = standard.matrix if covered is None else sparse.csc_array(sparse.hstack([standard.matrix, covered]))
-    labels = [j for j in range(size) if not linear.is_numeric(linear.kept[j])] if covered is not None else []
+    both = (
+        standard.matrix
+        if covered is None
+        else sparse.csc_array(sparse.hstack([standard.matrix, covered]))
+    )
+    labels = (
+        [j for j in range(size) if not linear.is_numeric(linear.kept[j])]
+        if covered is not None
+        else []
+    )
     order = np.array(list(dict.fromkeys([*labels, *range(size, both.shape[1]), *range(size)])), int)
     keep = np.zeros(both.shape[1], bool)
     keep[order] = independent((both.T @ both).toarray()[np.ix_(order, order)])
     if not keep[:size].all():
         dropped = few(np.array(linear.names)[~keep[:size]].tolist(), 10)
-        rows.notes.append(f"Dropped columns that are empty or repeat other terms (aliased): {dropped}.")
+        rows.notes.append(
+            f"Dropped columns that are empty or repeat other terms (aliased): {dropped}."
+        )
         linear.kept = linear.kept[keep[:size]]
         standard = _standardise(linear, rows, centre)
     del linear.training

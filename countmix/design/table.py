@@ -29,7 +29,9 @@ def as_frame(data: Any) -> pd.DataFrame:
         except (ValueError, TypeError) as error:
             raise DataError(f"The data's columns do not form a table: {error}") from None
     if not isinstance(data, pd.DataFrame):
-        raise DataError(f"data must be a data frame or a dict of columns, not {type(data).__name__}.")
+        raise DataError(
+            f"data must be a data frame or a dict of columns, not {type(data).__name__}."
+        )
     return data.set_axis([str(name) for name in data.columns], axis=1)
 
 
@@ -58,7 +60,11 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
         raise DataError(f"Column {name!r} holds complex numbers.")
     if kind not in _NUMBERS:
         return values.astype(object).where(values.notna(), None)
-    if kind in ("integer", "boolean") and values.notna().all() and abs(int(values.max() if len(values) else 0)) < 2**63:
+    if (
+        kind in ("integer", "boolean")
+        and values.notna().all()
+        and abs(int(values.max() if len(values) else 0)) < 2**63
+    ):
         return values.astype(bool if kind == "boolean" else np.int64)
     if kind == "integer" and values.notna().any() and values.dropna().abs().max() > 2**53:
         return values.astype(object).where(values.notna(), None)  # Floats would merge such labels.
@@ -114,7 +120,9 @@ def select(frame: pd.DataFrame, subset: Any) -> np.ndarray:
         if pd.api.types.infer_dtype(np.atleast_1d(subset)) != "boolean":
             raise DataError("subset must be true or false for each row.")
     if pd.api.types.infer_dtype(np.atleast_1d(subset), skipna=True) == "boolean":
-        return pd.array(per_row("subset", subset, frame.index), "boolean").fillna(False).to_numpy(bool)
+        return (
+            pd.array(per_row("subset", subset, frame.index), "boolean").fillna(False).to_numpy(bool)
+        )
     labels = pd.Index(np.atleast_1d(subset))
     if len(unknown := labels[~labels.isin(frame.index)]):
         raise DataError(f"subset names rows that are not in the data's index: {few(unknown)}.")
@@ -123,7 +131,9 @@ def select(frame: pd.DataFrame, subset: Any) -> np.ndarray:
     return frame.index.isin(labels)
 
 
-def refuse(bad: np.ndarray, index: pd.Index, problem: str, values: Any = None, mend: str = "") -> None:
+def refuse(
+    bad: np.ndarray, index: pd.Index, problem: str, values: Any = None, mend: str = ""
+) -> None:
     """Raise a `DataError` that names the first offending rows, if there are any."""
     if np.any(bad):
         where = np.flatnonzero(bad)

@@ -73,7 +73,9 @@ def _most_terms(node: Any, columns: int) -> float:
     if _symbol(node) in ("**", "^"):
         power = getattr(node.args[1], "token", "")
         if not (power.isascii() and power.isdigit() and 0 < int(power[:9]) <= 20):
-            raise FormulaError("A formula's ^ takes a whole number up to 20; for a power use I(x^2).")
+            raise FormulaError(
+                "A formula's ^ takes a whole number up to 20; for a power use I(x^2)."
+            )
         size = sizes[0] ** int(power)
     else:
         size = np.prod(sizes, dtype=float) + (sum(sizes) if _symbol(node) != ":" else 0)
@@ -92,10 +94,19 @@ def _expand(node: Any, columns: Sequence[str]) -> list[Term]:
     _most_terms(node, len(columns))
     context = {"__formulaic_variables_available__": columns, "__formulaic_variables_used_lhs__": []}
     expanded = node.to_terms(context=context)
-    return [tuple(_expression(f) for f in term.factors if f.expr != "1" or f.eval_method is Factor.EvalMethod.LOOKUP) for term in expanded]
+    return [
+        tuple(
+            _expression(f)
+            for f in term.factors
+            if f.expr != "1" or f.eval_method is Factor.EvalMethod.LOOKUP
+        )
+        for term in expanded
+    ]
 
 
-def _side(node: Any, columns: Sequence[str], intercept: bool = True) -> tuple[list[Term], list[Bar]]:
+def _side(
+    node: Any, columns: Sequence[str], intercept: bool = True
+) -> tuple[list[Term], list[Bar]]:
     terms: dict[frozenset, Term] = {frozenset(): ()} if intercept else {}
     bars: list[Bar] = []
     for added, part in _summands(node):
@@ -121,7 +132,9 @@ def _side(node: Any, columns: Sequence[str], intercept: bool = True) -> tuple[li
 def read(text: str, columns: Sequence[str]) -> tuple[list[Term] | None, list[Term], list[Bar]]:
     """The terms left of the `~` if there are any, those right of it, and the bars."""
     if not isinstance(text, str):
-        raise TypeError(f"A formula must be text, such as 'y ~ x + (1|g)', not {type(text).__name__}.")
+        raise TypeError(
+            f"A formula must be text, such as 'y ~ x + (1|g)', not {type(text).__name__}."
+        )
     if len(text) > limits.FORMULA_LENGTH:
         raise FormulaError(f"A formula may have at most {limits.FORMULA_LENGTH:,} characters.")
     check_brackets(text)
@@ -139,7 +152,11 @@ def read(text: str, columns: Sequence[str]) -> tuple[list[Term] | None, list[Ter
     except FormulaError:
         raise
     except Exception as error:  # formulaic lets errors of many kinds through.
-        reason = str(error).splitlines()[0] if isinstance(error, FormulaicError | SyntaxError) else "its syntax is not valid."
+        reason = (
+            str(error).splitlines()[0]
+            if isinstance(error, FormulaicError | SyntaxError)
+            else "its syntax is not valid."
+        )
         raise FormulaError(f"Cannot read the formula {text[:200]!r}: {reason}") from error
 
 
@@ -151,17 +168,23 @@ def evaluate(tree: ast.expr, names: Mapping[str, Any], state: dict) -> Any:
     return pd.DataFrame(value, columns=columns) if columns and np.ndim(value) == 2 else value
 
 
-def code(terms: Sequence[Term], values: Mapping[str, Any], rows: int) -> tuple[sparse.csc_array, list[str], list[int]]:
+def code(
+    terms: Sequence[Term], values: Mapping[str, Any], rows: int
+) -> tuple[sparse.csc_array, list[str], list[int]]:
     """The columns of terms, their names, and the term of each.
 
     `values` holds each factor as numbers, a dict of numbers, or a pair (categorical, contrasts).
     """
     context = {
-        name: TRANSFORMS["C"](pd.Series(value[0]), value[1], levels=list(value[0].categories)) if isinstance(value, tuple) else value
+        name: TRANSFORMS["C"](pd.Series(value[0]), value[1], levels=list(value[0].categories))
+        if isinstance(value, tuple)
+        else value
         for name, value in values.items()
     }
     one = [Factor("1", eval_method="literal")]
-    listed = [EngineTerm([Factor(f.name, eval_method="lookup") for f in term] or one) for term in terms]
+    listed = [
+        EngineTerm([Factor(f.name, eval_method="lookup") for f in term] or one) for term in terms
+    ]
     frame = pd.DataFrame(index=range(rows))
     formula = SimpleFormula(listed, _ordering="none")
     matrix = formula.get_model_matrix(frame, context=context, output="sparse", na_action="ignore")

@@ -55,7 +55,11 @@ def without_r_names(text: str) -> str:
 
 def _as_python(text: str) -> str:
     return "".join(
-        f"Q({piece!r})" if quote == "`" else f"{quote}{piece}{quote}" if quote else piece.replace("^", "**")
+        f"Q({piece!r})"
+        if quote == "`"
+        else f"{quote}{piece}{quote}"
+        if quote
+        else piece.replace("^", "**")
         for quote, piece in _outside_quotes(text)
     )
 

@@ -12,7 +12,11 @@ from countmix.formula.terms import Formula, Serial, SmoothTerm, Term, term_name
 
 _SPLINE = ("df", "degree", "knots", "by", "penalty", "cyclic", "monotone")
 _PLAIN = ("include_intercept", "lower_bound", "upper_bound")
-_KEYWORDS = {"bs": _SPLINE + _PLAIN, "s": ("k", *_SPLINE), "gp": ("kernel", "by", "k", "isotropic", "trend")}
+_KEYWORDS = {
+    "bs": _SPLINE + _PLAIN,
+    "s": ("k", *_SPLINE),
+    "gp": ("kernel", "by", "k", "isotropic", "trend"),
+}
 SPECIAL = ("offset", "ar1", *_KEYWORDS)
 
 
@@ -40,7 +44,9 @@ def _smooth(call: Expression, term: Term) -> SmoothTerm:
         if len(axes) == 2 and isinstance(axes[1].tree, ast.Constant):
             options.setdefault("df", axes.pop())
         if len(axes) > 1:
-            raise FormulaError(f"{call.name}: a spline takes one predictor. For a surface use gp(x, y).")
+            raise FormulaError(
+                f"{call.name}: a spline takes one predictor. For a surface use gp(x, y)."
+            )
         if "k" in options and "df" in options:
             raise FormulaError(f"{call.name}: k and df are the same setting; give one.")
         options = {"df" if word == "k" else word: value for word, value in options.items()}

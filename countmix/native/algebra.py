@@ -140,7 +140,9 @@ def solve_upper(factor: Envelope, x: np.ndarray) -> None:
 
 
 @kernel
-def multiply_symmetric(lower: np.ndarray, first: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+def multiply_symmetric(
+    lower: np.ndarray, first: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
     """Set `out` to A x, given the lower triangle of A."""
     for i in range(len(first)):
         out[i] = dot(lower[i], x, first[i], i + 1)

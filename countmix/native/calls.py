@@ -51,7 +51,10 @@ def _source_digest() -> bytes:
     # numba watches one file for each cached function, and would miss a change in its callees.
     digest = hashlib.sha256(f"{numba.config.BOUNDSCHECK}".encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if b"native.compiler import" in (source := path.read_bytes()) or path.parent.name == "native":
+        if (
+            b"native.compiler import" in (source := path.read_bytes())
+            or path.parent.name == "native"
+        ):
             digest.update(source)
     return digest.digest()
 

@@ -30,7 +30,11 @@ class _Unpenalised:
         columns = matrix @ shapes
         gram = (columns.T @ columns).toarray()
         keep = np.flatnonzero(independent(gram))
-        self.shapes, self.columns, self.gram = shapes[:, keep], columns[:, keep], gram[np.ix_(keep, keep)]
+        self.shapes, self.columns, self.gram = (
+            shapes[:, keep],
+            columns[:, keep],
+            gram[np.ix_(keep, keep)],
+        )
 
     def express(self, column: np.ndarray) -> np.ndarray | None:
         """Coefficients that give this column exactly, if there are any."""
@@ -57,7 +61,9 @@ def _centre_factor(
     design: Design, k: int, raw: dict, basis: _Unpenalised, arrays: dict[str, np.ndarray]
 ) -> None:
     term = design.random[k]
-    atoms, weights, effects = (raw.pop(f"{field}/{term.name}") for field in ("atom", "weight", "value"))
+    atoms, weights, effects = (
+        raw.pop(f"{field}/{term.name}") for field in ("atom", "weight", "value")
+    )
     mean = np.einsum("sk,ska->sa", weights, atoms)
     effects -= mean[arrays["kept"], None]
     atoms -= mean[:, None]

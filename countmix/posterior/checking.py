@@ -20,9 +20,15 @@ _REPLICATES = (200, 1_000)
 _VALUES = 2_000_000
 _VERDICTS = {
     "zeros": ("fewer zeros than the model expects", "more zeros than the model expects"),
-    "dispersion": ("counts vary less than the model expects", "counts vary more than the model expects"),
+    "dispersion": (
+        "counts vary less than the model expects",
+        "counts vary more than the model expects",
+    ),
     "largest": ("the model expects a larger maximum", "larger than the model expects"),
-    "autocorrelation": ("neighbours are less alike than expected", "neighbours are more alike: see ar1()"),
+    "autocorrelation": (
+        "neighbours are less alike than expected",
+        "neighbours are more alike: see ar1()",
+    ),
 }
 
 
@@ -32,8 +38,13 @@ def _neighbours(posterior: Posterior) -> tuple[np.ndarray, np.ndarray] | None:
     if design.series:
         series, times = design.series.locate(design.rows)
     elif design.random:
-        series, times = max(posterior.training.levels, key=np.max), np.arange(len(design.rows), dtype=float)
-        for smooth in design.smooths[::-1]:  # A smooth's axis that orders each subject's rows is time.
+        series, times = (
+            max(posterior.training.levels, key=np.max),
+            np.arange(len(design.rows), dtype=float),
+        )
+        for smooth in design.smooths[
+            ::-1
+        ]:  # A smooth's axis that orders each subject's rows is time.
             axis = smooth.places(design.rows)[:, 0]
             times = axis if arrange(series, axis)[1].all() else times
     else:
@@ -43,7 +54,9 @@ def _neighbours(posterior: Posterior) -> tuple[np.ndarray, np.ndarray] | None:
     return (order[later - 1], order[later]) if len(later) > 2 else None
 
 
-def _statistics(counts: np.ndarray, mean: np.ndarray, variance: np.ndarray, pairs: tuple | None) -> dict[str, np.ndarray]:
+def _statistics(
+    counts: np.ndarray, mean: np.ndarray, variance: np.ndarray, pairs: tuple | None
+) -> dict[str, np.ndarray]:
     found = {
         "zeros": np.mean(counts == 0, axis=1),
         "dispersion": counts.var(axis=1) / np.maximum(counts.mean(axis=1), 1e-300),
@@ -53,16 +66,23 @@ def _statistics(counts: np.ndarray, mean: np.ndarray, variance: np.ndarray, pair
         # The floor keeps one surprising count in an all-zero group from swamping the rest.
         residual = (counts - mean) / np.sqrt(variance + 0.05)
         a, b = residual[:, pairs[0]], residual[:, pairs[1]]
-        found["autocorrelation"] = np.sum(a * b, axis=1) / np.maximum(np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1), 1e-300)
+        found["autocorrelation"] = np.sum(a * b, axis=1) / np.maximum(
+            np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1), 1e-300
+        )
     return found
 
 
 def _batches(posterior: Posterior, seed: int, function: Callable[[Predictor], object]) -> list:
     """Apply a function to enough draws of the fit's own rows, a few draws at a time."""
     rows = posterior.training
-    draws = posterior.some_draws(float(np.clip(_VALUES / len(rows), *_REPLICATES)), with_levels=True)
+    draws = posterior.some_draws(
+        float(np.clip(_VALUES / len(rows), *_REPLICATES)), with_levels=True
+    )
     parts = np.array_split(draws, min(-(-len(draws) * len(rows) // _VALUES), len(draws)))
-    return [function(Predictor(posterior, rows, "fitted", seed + k, draws=part)) for k, part in enumerate(parts)]
+    return [
+        function(Predictor(posterior, rows, "fitted", seed + k, draws=part))
+        for k, part in enumerate(parts)
+    ]
 
 
 def check(posterior: Posterior, seed: int) -> pd.DataFrame:
@@ -70,11 +90,20 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
     counts, pairs = posterior.design.counts, _neighbours(posterior)
 
     def both(predictor: Predictor) -> list[pd.DataFrame]:
-        mean, variance = predictor.collect(lambda mixture, _: np.array(mixture.moments())) if pairs else (counts, counts)
+        mean, variance = (
+            predictor.collect(lambda mixture, _: np.array(mixture.moments()))
+            if pairs
+            else (counts, counts)
+        )
         simulated = simulate(predictor)
-        return [pd.DataFrame(_statistics(y, mean, variance, pairs)) for y in (np.broadcast_to(counts, simulated.shape), simulated)]
+        return [
+            pd.DataFrame(_statistics(y, mean, variance, pairs))
+            for y in (np.broadcast_to(counts, simulated.shape), simulated)
+        ]
 
-    observed, simulated = (pd.concat(part) for part in zip(*_batches(posterior, seed, both), strict=True))
+    observed, simulated = (
+        pd.concat(part) for part in zip(*_batches(posterior, seed, both), strict=True)
+    )
     rows = {}
     for name in observed:
         data, copies = observed[name].to_numpy(), simulated[name].to_numpy()
@@ -82,7 +111,9 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
         tail = min(2 * min(above, below), 1.0)
         verdict = _VERDICTS[name][int(above < below)] if tail < _FLAG_BELOW else "ok"
         rows[name] = (data.mean(), np.median(copies), *interval(copies, 0.05), tail, verdict)
-    return pd.DataFrame.from_dict(rows, "index", columns=["observed", "expected", "low", "high", "p_value", "verdict"])
+    return pd.DataFrame.from_dict(
+        rows, "index", columns=["observed", "expected", "low", "high", "p_value", "verdict"]
+    )
 
 
 def _one_draw(posterior: Posterior, seed: int) -> np.ndarray:
@@ -91,7 +122,9 @@ def _one_draw(posterior: Posterior, seed: int) -> np.ndarray:
 
 def expected_at_residual_draw(posterior: Posterior, seed: int) -> np.ndarray:
     """Expected counts that, unlike the fitted values, are independent of the quantile residuals."""
-    return Predictor(posterior, posterior.training, "fitted", seed, draws=_one_draw(posterior, seed)).expected()[0]
+    return Predictor(
+        posterior, posterior.training, "fitted", seed, draws=_one_draw(posterior, seed)
+    ).expected()[0]
 
 
 def quantile_residuals(posterior: Posterior, seed: int) -> np.ndarray:
@@ -108,7 +141,9 @@ def quantile_residuals(posterior: Posterior, seed: int) -> np.ndarray:
             out[rows] = (noise[0] - link[0] * np.roll(noise[0], 1)) / np.sqrt(1 - link[0] ** 2)
         return out
     predictor = Predictor(posterior, posterior.training, "fitted", seed, draws=draw)
-    low, high = predictor.collect(lambda mixture, part: np.vstack([mixture.cdf(counts[part] - k) for k in (1, 0)]))
+    low, high = predictor.collect(
+        lambda mixture, part: np.vstack([mixture.cdf(counts[part] - k) for k in (1, 0)])
+    )
     return special.ndtri(np.clip(rng.uniform(low, np.maximum(low, high)), 1e-16, 1 - 1e-16))
 
 
@@ -122,6 +157,17 @@ def count_frequencies(posterior: Posterior, seed: int, most_bins: int = 40) -> p
     def tally(values: np.ndarray) -> np.ndarray:
         return np.bincount(np.searchsorted(starts[1:], values, "right"), minlength=len(starts))
 
-    simulated = np.vstack(_batches(posterior, seed, lambda predictor: [*map(tally, simulate(predictor))]))
+    simulated = np.vstack(
+        _batches(posterior, seed, lambda predictor: [*map(tally, simulate(predictor))])
+    )
     low, high = interval(simulated, 0.05)
-    return pd.DataFrame({"count": starts, "width": width, "observed": tally(counts), "expected": simulated.mean(axis=0), "low": low, "high": high})
+    return pd.DataFrame(
+        {
+            "count": starts,
+            "width": width,
+            "observed": tally(counts),
+            "expected": simulated.mean(axis=0),
+            "low": low,
+            "high": high,
+        }
+    )

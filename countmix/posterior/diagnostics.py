@@ -26,7 +26,11 @@ def measure(draws: Mapping[str, np.ndarray], chains: int, columns: tuple[str, ..
     sds = values.std(axis=(1, 2))
     values /= np.where(sds > 0, sds, 1)[:, None, None]  # arviz takes tiny values for constants.
     length = values.shape[2]
-    halves = values if chains > 1 else values[:, :, : length // 2 * 2].reshape(len(draws), 2, length // 2)
+    halves = (
+        values
+        if chains > 1
+        else values[:, :, : length // 2 * 2].reshape(len(draws), 2, length // 2)
+    )
     measures = {
         "r_hat": lambda: array_stats.rhat(halves),
         "ess_bulk": lambda: array_stats.ess(values),
@@ -46,7 +50,9 @@ def watched(posterior: Posterior) -> pd.DataFrame:
     for smooth, basis, block in zip(design.smooths, design.bases, design.blocks, strict=True):
         order = np.argsort(basis @ np.arange(basis.shape[1]), kind="stable")
         rows = order[((np.arange(_PROBES) + 0.5) / _PROBES * len(order)).astype(int)]
-        for row, values in zip(rows, basis[rows] @ posterior["coefficients"][:, block].T, strict=True):
+        for row, values in zip(
+            rows, basis[rows] @ posterior["coefficients"][:, block].T, strict=True
+        ):
             if values.any():
                 draws[f"{smooth.name} at row {design.rows.index[row]}"] = values
     return measure(draws, posterior.run.chains, ("r_hat", "ess_bulk"))
@@ -55,13 +61,20 @@ def watched(posterior: Posterior) -> pd.DataFrame:
 def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     """What a user should know before trusting the fit; `table` is from `watched`."""
     design, run, found = posterior.design, posterior.run, []
-    bad = table[(table.r_hat > LARGEST_R_HAT) | ~(table.ess_bulk >= LEAST_ESS)].sort_values("ess_bulk")
+    bad = table[(table.r_hat > LARGEST_R_HAT) | ~(table.ess_bulk >= LEAST_ESS)].sort_values(
+        "ess_bulk"
+    )
     if run.draws < 8:
         found.append(f"{run.draws} draws a chain are too few to judge convergence. Use draws=1000.")
     elif len(bad):
-        worst = "; ".join(f"{name} (R-hat {row.r_hat:.2f}, ESS {row.ess_bulk:.0f})" for name, row in bad[:3].iterrows())
+        worst = "; ".join(
+            f"{name} (R-hat {row.r_hat:.2f}, ESS {row.ess_bulk:.0f})"
+            for name, row in bad[:3].iterrows()
+        )
         more = f" and {len(bad) - 3} more" if len(bad) > 3 else ""
-        longer = int(np.clip(np.ceil(2 * LEAST_ESS / max(bad.ess_bulk.fillna(1).iloc[0], 1)), 2, 10))
+        longer = int(
+            np.clip(np.ceil(2 * LEAST_ESS / max(bad.ess_bulk.fillna(1).iloc[0], 1)), 2, 10)
+        )
         advice = f"Run longer, with draws={longer * run.draws} and warmup={max(2 * run.warmup, 500)}, and look at plot('trace')."
         if discrete := [term.name for term in design.random if term.distribution == "dp"]:
             advice += f" The discrete 'dp' for {few(discrete)} mixes slowly; the default 'dp_mixture' does better."
@@ -73,7 +86,9 @@ def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
                 f"and the last holds {tail:.1%} of the weight. Use random='dp_mixture' or 'normal'."
             )
     if failures := posterior["failures"].sum():
-        found.append(f"The coefficients' precision was singular to rounding in {failures} steps. Remove nearly collinear terms, or tighten their priors.")
+        found.append(
+            f"The coefficients' precision was singular to rounding in {failures} steps. Remove nearly collinear terms, or tighten their priors."
+        )
     for k, smooth in enumerate(design.smooths):
         found += smooth.concerns(posterior[f"hyper/{k}"])
     return found

@@ -18,13 +18,17 @@ _EVALUATIONS = 20_000_000
 _LEAST_DRAWS = 400
 
 
-def expected_rates(posterior: Posterior, grid: Grid, random: str, most_draws: float, joint: bool) -> np.ndarray:
+def expected_rates(
+    posterior: Posterior, grid: Grid, random: str, most_draws: float, joint: bool
+) -> np.ndarray:
     """Expected counts per unit of exposure, by draw and the grid's axes. Large grids thin the draws."""
     seed = posterior.run.seed
     cost = len(grid.rows) * Predictor(posterior, grid.rows, random, seed, _LEAST_DRAWS).components
     cost += sum(10 * len(extra) for extra in grid.rows.beyond_basis if extra is not None)
     most = min(max(_EVALUATIONS / cost, _LEAST_DRAWS), most_draws)
-    predictor = Predictor(posterior, grid.rows, random, seed, most).with_between_nodes("joint" if joint else "pointwise")
+    predictor = Predictor(posterior, grid.rows, random, seed, most).with_between_nodes(
+        "joint" if joint else "pointwise"
+    )
     return grid.average(predictor.expected() / grid.rows.exposure)
 
 
@@ -42,9 +46,16 @@ def estimate(draws: np.ndarray, contrast: str | None) -> np.ndarray:
 
 
 def along(
-    posterior: Posterior, grid: Grid, random: str, alpha: float, contrast: str | None = None,
-    reference: Any = None, summarize: str | None = None, band: str = "pointwise", most_draws: float = np.inf,
-) -> pd.DataFrame:  # fmt: skip
+    posterior: Posterior,
+    grid: Grid,
+    random: str,
+    alpha: float,
+    contrast: str | None = None,
+    reference: Any = None,
+    summarize: str | None = None,
+    band: str = "pointwise",
+    most_draws: float = np.inf,
+) -> pd.DataFrame:
     """A tidy frame of the grid's predictors, `estimate`, `conf_low` and `conf_high`."""
     one_of("contrast", contrast, CONTRASTS)
     one_of("summarize", summarize, (None, "mean", "cumulative"))
@@ -59,7 +70,11 @@ def along(
     draws, frame = expected_rates(posterior, grid, random, most_draws, joint), grid.frame
     curve = int(np.prod(grid.shape[-len(grid.terms) :]))
     if summarize == "cumulative":
-        order = grid.axes[grid.terms[0]].argsort() if not grid.labels[grid.terms[0]] else np.arange(curve)
+        order = (
+            grid.axes[grid.terms[0]].argsort()
+            if not grid.labels[grid.terms[0]]
+            else np.arange(curve)
+        )
         draws[..., order] = draws[..., order].cumsum(axis=-1)
     elif summarize == "mean":
         draws = draws.mean(axis=tuple(range(-len(grid.terms), 0)))
@@ -71,10 +86,14 @@ def along(
         frame = frame[np.indices(grid.shape[: draws.ndim - 1])[axis - 1].ravel() != at]
         curve = curve if grid.by else curve - curve // grid.shape[axis - 1]
     draws = draws.reshape(len(draws), -1)
-    if band == "simultaneous":  # Over each curve, or over all groups where curves are single points.
+    if (
+        band == "simultaneous"
+    ):  # Over each curve, or over all groups where curves are single points.
         curves = np.split(draws, draws.shape[1] // curve if curve > 1 else 1, axis=1)
         low, high = np.hstack([simultaneous(part, alpha) for part in curves])
     else:
         low, high = interval(draws, alpha)
-    found = pd.DataFrame({"estimate": estimate(draws, contrast), "conf_low": low, "conf_high": high})
+    found = pd.DataFrame(
+        {"estimate": estimate(draws, contrast), "conf_low": low, "conf_high": high}
+    )
     return pd.concat([frame[frame.columns[::-1]].reset_index(drop=True), found], axis=1)

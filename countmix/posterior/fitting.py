@@ -33,9 +33,12 @@ def derived_seed(seed: int, *path: int) -> int:
 def checked_run(draws: int, warmup: int, chains: int, thin: int, seed: Any) -> Run:
     """The run options, checked."""
     return Run(
-        whole_number("draws", draws, 1), whole_number("warmup", warmup, 0, 10**9),
-        whole_number("chains", chains, 1, 1000), whole_number("thin", thin, 1, 10**6), as_seed(seed),
-    )  # fmt: skip
+        whole_number("draws", draws, 1),
+        whole_number("warmup", warmup, 0, 10**9),
+        whole_number("chains", chains, 1, 1000),
+        whole_number("thin", thin, 1, 10**6),
+        as_seed(seed),
+    )
 
 
 def check_resources(cores: int | None, progress: bool | None, executor: Any) -> None:
@@ -48,7 +51,11 @@ def check_resources(cores: int | None, progress: bool | None, executor: Any) -> 
 
 
 def fit_design(
-    design: Design, run: Run, cores: int | None = None, progress: bool | None = None, executor: Any = None
+    design: Design,
+    run: Run,
+    cores: int | None = None,
+    progress: bool | None = None,
+    executor: Any = None,
 ) -> Posterior:
     """Sample, without warning of anything."""
     check_resources(cores, progress, executor)

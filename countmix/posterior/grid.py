@@ -31,7 +31,11 @@ def variables(design: Design, random: str, asked: Sequence[str]) -> dict[str, bo
         known = dict.fromkeys(groups, True) | known
     for name in asked:
         if name not in known:
-            hint = "Pass random='fitted' to use a grouping factor." if name in groups else suggestion(name, known)
+            hint = (
+                "Pass random='fitted' to use a grouping factor."
+                if name in groups
+                else suggestion(name, known)
+            )
             raise DataError(f"{name!r} is not a predictor in the model. {hint}")
     return known
 
@@ -50,35 +54,64 @@ def spaced(column: pd.Series, points: int, fill: bool) -> pd.Index:
 
 
 def _typical(column: pd.Series) -> Any:
-    return column.sort_values().iloc[len(column) // 2] if isinstance(column.dtype, pd.PeriodDtype) else column.mean()
+    return (
+        column.sort_values().iloc[len(column) // 2]
+        if isinstance(column.dtype, pd.PeriodDtype)
+        else column.mean()
+    )
 
 
 def spread_sample(keys: np.ndarray, size: int) -> np.ndarray:
     """Row numbers that cover the rows evenly in the order of `keys`."""
     order = np.lexsort(keys)
-    return order[((np.arange(size) + 0.5) * len(order) / size).astype(int)] if size < len(order) else order
+    return (
+        order[((np.arange(size) + 0.5) * len(order) / size).astype(int)]
+        if size < len(order)
+        else order
+    )
 
 
 class Grid:
     """Every combination of `axes`, each repeated over the combinations of the other factors."""
 
     def __init__(
-        self, design: Design, term: str | Sequence[str], by: str | Sequence[str] | None,
-        at: Mapping[str, Any] | None, random: str, points: int = 50, fill: bool = False,
-    ) -> None:  # fmt: skip
-        self.terms, self.by, at, data = as_names(term), as_names(by), dict(at or {}), design.rows.data
+        self,
+        design: Design,
+        term: str | Sequence[str],
+        by: str | Sequence[str] | None,
+        at: Mapping[str, Any] | None,
+        random: str,
+        points: int = 50,
+        fill: bool = False,
+    ) -> None:
+        self.terms, self.by, at, data = (
+            as_names(term),
+            as_names(by),
+            dict(at or {}),
+            design.rows.data,
+        )
         self._fill = fill
         if not self.terms or len(set(self.terms + self.by)) < len(self.terms + self.by):
             raise ValueError("Name a predictor, and do not repeat it in by.")
         exposures = [name for name in design.scope.columns(design.offsets) if name in at]
-        self.labels = variables(design, random, [n for n in [*self.terms, *self.by, *at] if n not in exposures])
+        self.labels = variables(
+            design, random, [n for n in [*self.terms, *self.by, *at] if n not in exposures]
+        )
         names = [*(name for name in at if name not in self.terms + self.by), *self.by, *self.terms]
-        self.axes = {name: self._axis(data[name], at.get(name), name in self.terms, points) for name in names}
+        self.axes = {
+            name: self._axis(data[name], at.get(name), name in self.terms, points) for name in names
+        }
         self.shape = tuple(map(len, self.axes.values()))
-        others, self.weights = self._others(data[[n for n, labels in self.labels.items() if labels and n not in names]])
+        others, self.weights = self._others(
+            data[[n for n, labels in self.labels.items() if labels and n not in names]]
+        )
         if np.prod(self.shape, dtype=float) * len(others) > _MOST_ROWS:
-            raise DataError(f"That grid has more than {_MOST_ROWS:,} rows. Choose fewer values with at=.")
-        self.frame = pd.MultiIndex.from_product(list(self.axes.values()), names=names).to_frame(index=False)
+            raise DataError(
+                f"That grid has more than {_MOST_ROWS:,} rows. Choose fewer values with at=."
+            )
+        self.frame = pd.MultiIndex.from_product(list(self.axes.values()), names=names).to_frame(
+            index=False
+        )
         rows = self.frame.merge(others, how="cross")
         for name in design.scope.columns([*design.mean_factors, *design.offsets]):
             if name not in rows:
@@ -96,7 +129,9 @@ class Grid:
         if self.labels[str(column.name)] or (not along and column.nunique() <= 12):
             return distinct_values(column)
         if along:
-            return spaced(column, points if len(self.terms) == 1 else int(np.sqrt(12 * points)), self._fill)
+            return spaced(
+                column, points if len(self.terms) == 1 else int(np.sqrt(12 * points)), self._fill
+            )
         return pd.Index(column.quantile([0.25, 0.5, 0.75], interpolation="nearest").unique())
 
     @staticmethod
@@ -120,5 +155,7 @@ class Grid:
             value = pd.Series([value]).astype(axis.dtype)[0]
         found = 0 if value is None else int(positions(axis, [value])[0])
         if found < 0 or len(axis) < 2:
-            raise DataError(f"A contrast needs a reference and another value of {name}. {suggestion(value, axis)}")
+            raise DataError(
+                f"A contrast needs a reference and another value of {name}. {suggestion(value, axis)}"
+            )
         return found

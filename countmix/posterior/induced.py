@@ -25,12 +25,19 @@ def _covariance(a: np.ndarray, b: np.ndarray, correlation: float) -> float:
         return correlation * float(np.sum(np.minimum(below_a, below_b) - below_a * below_b))
     # Nodes crowd toward the end, where the integrand turns sharply as the correlation nears one.
     end, back = math.asin(correlation), (_NODES + 1) / 2
-    terms = [np.exp((products * math.sin(t) - squares) / (2 * math.cos(t) ** 2)).sum() for t in end * (1 - back**2)]
+    terms = [
+        np.exp((products * math.sin(t) - squares) / (2 * math.cos(t) ** 2)).sum()
+        for t in end * (1 - back**2)
+    ]
     return end * float((_WEIGHTS * back) @ terms) / (2 * math.pi)
 
 
 def rounded_moments(
-    mean: ArrayLike, cov: ArrayLike, *, transform: str | float = "identity", upper: int | None = None
+    mean: ArrayLike,
+    cov: ArrayLike,
+    *,
+    transform: str | float = "identity",
+    upper: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of the counts that come from rounding a Gaussian vector.
 
@@ -46,7 +53,9 @@ def rounded_moments(
     means, covariance = np.atleast_1d(np.asarray(mean, float)), np.asarray(cov, float)
     variances = np.diag(covariance) if covariance.ndim == 2 else covariance
     if means.ndim > 1 or covariance.shape not in ((), means.shape, means.shape * 2):
-        raise DataError(f"cov has shape {covariance.shape}, which does not suit means of shape {means.shape}.")
+        raise DataError(
+            f"cov has shape {covariance.shape}, which does not suit means of shape {means.shape}."
+        )
     if not (np.isfinite(means).all() and np.isfinite(covariance).all() and np.all(variances > 0)):
         raise DataError("The means and covariances must be finite, and the variances positive.")
     rounding, sds = Rounding(options.power, upper=options.upper or math.inf), np.sqrt(variances)
@@ -58,9 +67,16 @@ def rounded_moments(
         raise DataError("cov must be symmetric and positive semi-definite.")
     lowest, highest = (rounding.count(means + reach * sds) for reach in (-7, 7))
     if np.max(highest - lowest) > _MOST_COUNTS:
-        raise DataError(f"Covariances are summed over at most {_MOST_COUNTS:,} plausible counts; these span more.")
-    edges = [(rounding.threshold(np.arange(max(low, 1), min(high + 1, rounding.upper) + 1)) - m) / sd for low, high, m, sd in zip(lowest, highest, means, sds, strict=True)]
+        raise DataError(
+            f"Covariances are summed over at most {_MOST_COUNTS:,} plausible counts; these span more."
+        )
+    edges = [
+        (rounding.threshold(np.arange(max(low, 1), min(high + 1, rounding.upper) + 1)) - m) / sd
+        for low, high, m, sd in zip(lowest, highest, means, sds, strict=True)
+    ]
     out = np.diag(count_variance)
     for i, j in combinations(range(len(means)), 2):
-        out[i, j] = out[j, i] = _covariance(edges[i], edges[j], float(np.clip(correlations[i, j], -1, 1)))
+        out[i, j] = out[j, i] = _covariance(
+            edges[i], edges[j], float(np.clip(correlations[i, j], -1, 1))
+        )
     return count_mean, out

@@ -39,4 +39,6 @@ def tail_probability(draws: np.ndarray) -> np.ndarray:
 def describe(draws: Mapping[str, np.ndarray], alpha: float) -> pd.DataFrame:
     """The posterior mean, sd and central interval of named draws."""
     rows = [(x.mean(), x.std(ddof=len(x) > 1), *interval(x, alpha)) for x in draws.values()]
-    return pd.DataFrame(rows, list(draws), ["estimate", "std_err", "conf_low", "conf_high"], dtype=float)
+    return pd.DataFrame(
+        rows, list(draws), ["estimate", "std_err", "conf_low", "conf_high"], dtype=float
+    )

@@ -41,12 +41,16 @@ class Mixture:
 
     def cdf(self, counts: np.ndarray) -> np.ndarray:
         """The probability of at most each row's count, by draw and row."""
-        return np.sum(self.weight * self.rounding.cdf(counts[..., None], self.mean, self.sd), axis=2)
+        return np.sum(
+            self.weight * self.rounding.cdf(counts[..., None], self.mean, self.sd), axis=2
+        )
 
     def pmf(self, largest: int) -> np.ndarray:
         """Rows by the counts up to `largest`, which stands for that many or more."""
         draws, rows, _ = self.mean.shape
-        return self.rounding.weighted_pmf(self.mean, self.sd, self.weight / draws, np.arange(rows)[:, None], (rows, largest + 1))
+        return self.rounding.weighted_pmf(
+            self.mean, self.sd, self.weight / draws, np.arange(rows)[:, None], (rows, largest + 1)
+        )
 
     def quantile(self, probability: float, by_draw: bool = False) -> np.ndarray:
         """The least count with this much probability at or below it."""
@@ -55,9 +59,13 @@ class Mixture:
     def add(self, shift: np.ndarray, variance: np.ndarray, weight: np.ndarray) -> Mixture:
         """Add an independent mixture to the latent value."""
 
-        def crossed(a: np.ndarray, b: np.ndarray, operation: np.ufunc, own: int, other: int) -> np.ndarray:
+        def crossed(
+            a: np.ndarray, b: np.ndarray, operation: np.ufunc, own: int, other: int
+        ) -> np.ndarray:
             joined = operation(a[..., :, None], b[..., None, :])
-            return np.broadcast_to(joined, (*joined.shape[:2], own, other)).reshape(*joined.shape[:2], -1)
+            return np.broadcast_to(joined, (*joined.shape[:2], own, other)).reshape(
+                *joined.shape[:2], -1
+            )
 
         sizes = self.weight.shape[2], weight.shape[2]
         return replace(

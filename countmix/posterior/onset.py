@@ -46,26 +46,44 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
     sizes = [population.atoms.shape[2] + 1 for population in predictor.populations.values()]
     points = qmc.Sobol(sum(sizes) + steps, seed=0).random(_SUBJECTS).clip(1e-9, 1 - 1e-9)
     *for_effects, for_noise = np.split(points, np.cumsum(sizes, dtype=int), axis=1)
-    effects = [p.from_uniforms(u[None]) for p, u in zip(predictor.populations.values(), for_effects, strict=True)]
+    effects = [
+        p.from_uniforms(u[None])
+        for p, u in zip(predictor.populations.values(), for_effects, strict=True)
+    ]
     sds, weights = predictor.noise_components()
     out = np.zeros((len(predictor.draws), len(grid.rows)))
-    for path in np.arange(len(grid.rows)).reshape(-1, steps, others).transpose(0, 2, 1).reshape(-1, steps):
+    for path in (
+        np.arange(len(grid.rows)).reshape(-1, steps, others).transpose(0, 2, 1).reshape(-1, steps)
+    ):
         normal = predictor.normal(path, draw_new=False)
         room, sd = np.broadcast_arrays(normal.rounding.threshold(1) - normal.mean, normal.sd)
         chance, noise = np.ones((len(link), _SUBJECTS)), 0.0
         for step, row in enumerate(path):
-            own = sum(e @ grid.rows.values[k][row] for k, e in zip(predictor.populations, effects, strict=True))
+            own = sum(
+                e @ grid.rows.values[k][row]
+                for k, e in zip(predictor.populations, effects, strict=True)
+            )
             c = link[:, step, None]
             edge = ((room[:, step] - own) / sd[:, step] - c * noise) / np.sqrt(1 - c * c)
             zero = np.sum(weights * special.ndtr(edge[..., None] / sds), axis=2)
             chance = chance * zero
             out[:, row] = chance.mean(axis=1)
             if link.any():
-                noise = c * noise + np.sqrt(1 - c * c) * special.ndtri(np.maximum(zero * for_noise[:, step], 1e-300))
+                noise = c * noise + np.sqrt(1 - c * c) * special.ndtri(
+                    np.maximum(zero * for_noise[:, step], 1e-300)
+                )
     return grid.average(out)
 
 
-def onset(posterior: Posterior, grid: Grid, random: str, alpha: float, reference: Any, band: str, threshold: float | None) -> pd.DataFrame:
+def onset(
+    posterior: Posterior,
+    grid: Grid,
+    random: str,
+    alpha: float,
+    reference: Any,
+    band: str,
+    threshold: float | None,
+) -> pd.DataFrame:
     """One row for each group."""
     one_of("random", random, ("population", "typical"))
     name = grid.terms[0]
@@ -74,7 +92,9 @@ def onset(posterior: Posterior, grid: Grid, random: str, alpha: float, reference
         raise DataError("onset() follows one numeric or date predictor, at increasing values.")
     if not grid.by and (reference is not None or band != "pointwise" or threshold is not None):
         raise ValueError("reference, band and threshold compare groups, so they need by=.")
-    zero = _still_zero(posterior, grid, random).reshape(-1, len(grid.frame) // len(times), len(times))
+    zero = _still_zero(posterior, grid, random).reshape(
+        -1, len(grid.frame) // len(times), len(times)
+    )
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
     timed = table.is_time(pd.Series(times))
@@ -82,7 +102,9 @@ def onset(posterior: Posterior, grid: Grid, random: str, alpha: float, reference
     frame = grid.frame[:: len(times)].drop(columns=name).reset_index(drop=True)
     groups = list(frame.columns)
     for label, draws in (("first", zero[..., :-1] @ gaps), ("any", 1 - zero[..., -1])):
-        for suffix, values in zip(("", "_low", "_high"), (draws.mean(axis=0), *interval(draws, alpha)), strict=True):
+        for suffix, values in zip(
+            ("", "_low", "_high"), (draws.mean(axis=0), *interval(draws, alpha)), strict=True
+        ):
             shift = pd.to_timedelta(values, "D") if timed and label == "first" else values
             frame[label + suffix] = times[0] + shift if label == "first" else values
     if grid.by:

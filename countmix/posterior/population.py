@@ -28,7 +28,9 @@ class Population:
         self.atoms = np.take_along_axis(posterior[f"atoms/{k}"][draws], order[..., None], axis=1)
         self.spread = posterior[f"spread/{k}"][draws]
         # Light atoms are merged into one normal with their mean and variance.
-        self.light = (np.cumsum(self.weights, axis=1) - self.weights > 1 - _LEFT_OVER) & (self.weights < _LEFT_OVER)
+        self.light = (np.cumsum(self.weights, axis=1) - self.weights > 1 - _LEFT_OVER) & (
+            self.weights < _LEFT_OVER
+        )
         self.heavy = int((~self.light).sum(axis=1).max())
         self.components = self.heavy + bool(self.light.any())
 
@@ -47,7 +49,11 @@ class Population:
         centre = np.sum(light * means, axis=2, keepdims=True)
         extra = np.sum(light * (means - centre) ** 2, axis=2, keepdims=True)
         last = np.arange(self.components) == self.heavy
-        return np.dstack([means[..., : self.heavy], centre]), variance + extra * last, np.dstack([weights, rest])
+        return (
+            np.dstack([means[..., : self.heavy], centre]),
+            variance + extra * last,
+            np.dstack([weights, rest]),
+        )
 
     def from_uniforms(self, uniforms: np.ndarray) -> np.ndarray:
         """Effects by (draw, level, effect), from uniforms by (draw, level, 1 + effect)."""
@@ -60,5 +66,7 @@ class Population:
     def draw(self, levels: np.ndarray, seed: int) -> np.ndarray:
         """The effects of new levels, which are numbered from 0."""
         draws, _, size = self.atoms.shape
-        keys = (levels[:, None] * draws + np.arange(draws)[:, None, None]) * (size + 1) + np.arange(size + 1)
+        keys = (levels[:, None] * draws + np.arange(draws)[:, None, None]) * (size + 1) + np.arange(
+            size + 1
+        )
         return self.from_uniforms(_hashed_uniform(keys.astype(np.uint64) + np.uint64(seed)))

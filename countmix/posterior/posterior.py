@@ -63,13 +63,22 @@ class Posterior:
         design, noise = self.design, {}
         fixed = self["coefficients"][:, design.columns - len(design.fixed.names) :]
         smooths = [smooth.scalars(self[f"hyper/{k}"]) for k, smooth in enumerate(design.smooths)]
-        for name, key in [("sd(residual)", "sd"), ("ar1(rho)", "rho"), ("transform(power)", "power"), ("noise(weight)", "weight")]:
+        for name, key in [
+            ("sd(residual)", "sd"),
+            ("ar1(rho)", "rho"),
+            ("transform(power)", "power"),
+            ("noise(weight)", "weight"),
+        ]:
             if name in design.priors:
                 noise[name] = self[key]
         return {
             "fixed": dict(zip(design.fixed.names, fixed.T, strict=True)),
             "smooths": {name: values for part in smooths for name, values in part.items()},
-            "random": {name: values for k in range(len(design.random)) for name, values in self._random(k).items()},
+            "random": {
+                name: values
+                for k in range(len(design.random))
+                for name, values in self._random(k).items()
+            },
             "noise": noise | dict(zip(design.dispersion.names, self["dispersion"].T, strict=True)),
         }
 
@@ -83,7 +92,9 @@ class Posterior:
         sds = np.sqrt(np.einsum("saa->sa", covariance))
         found = {f"sd({name}|{term.name})": sds[:, a] for a, name in enumerate(term.names)}
         for a, b in (pair for block in term.correlated for pair in combinations(block, 2)):
-            found[f"cor({term.names[a]}, {term.names[b]}|{term.name})"] = covariance[:, a, b] / (sds[:, a] * sds[:, b])
+            found[f"cor({term.names[a]}, {term.names[b]}|{term.name})"] = covariance[:, a, b] / (
+                sds[:, a] * sds[:, b]
+            )
         for name, mean in zip(term.names, self[f"mean/{k}"].T, strict=True):
             if mean.any():
                 found[f"mean({name}|{term.name})"] = mean

@@ -30,7 +30,9 @@ def refuse_large(values: float, what: str) -> None:
 
 def log_mean_probability(predictor: Predictor, counts: np.ndarray) -> np.ndarray:
     """The log predictive probability of each row's count."""
-    total = predictor.with_between_nodes("pointwise").collect(lambda mixture, part: special.logsumexp(mixture.log_pmf(counts[part]), axis=0))
+    total = predictor.with_between_nodes("pointwise").collect(
+        lambda mixture, part: special.logsumexp(mixture.log_pmf(counts[part]), axis=0)
+    )
     return total - np.log(len(predictor.draws))
 
 
@@ -39,7 +41,11 @@ class Prediction:
 
     def __init__(self, predictor: Predictor, which: str) -> None:
         one_of("which", which, _WHICH)
-        self._predictor, self._which, self._rows = predictor.with_between_nodes("pointwise"), which, predictor.rows
+        self._predictor, self._which, self._rows = (
+            predictor.with_between_nodes("pointwise"),
+            which,
+            predictor.rows,
+        )
         self._draw_new = predictor.random == "fitted"
 
     def _by_draw(self, mixture: Mixture) -> np.ndarray:
@@ -66,10 +72,15 @@ class Prediction:
     @cached_property
     def draws(self) -> np.ndarray:
         """The quantity at each posterior draw, as (chain, draw, row)."""
-        predictor, chains = self._predictor.with_between_nodes("joint"), self._predictor.posterior.run.chains
+        predictor, chains = (
+            self._predictor.with_between_nodes("joint"),
+            self._predictor.posterior.run.chains,
+        )
         refuse_large(len(predictor.draws) * len(self._rows.index), "The draws of this prediction")
         values = predictor.collect(lambda mixture, _: self._by_draw(mixture), self._draw_new)
-        return self._rows.spread(values.reshape(chains, len(predictor.draws) // chains, len(self._rows)))
+        return self._rows.spread(
+            values.reshape(chains, len(predictor.draws) // chains, len(self._rows))
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each prediction, with statsmodels' column names.
@@ -82,9 +93,24 @@ class Prediction:
             mixture = predictor.mixture(part)
             drawn = self._draw_new and bool(predictor.populations)
             draws = self._by_draw(predictor.mixture(part, draw_new=True) if drawn else mixture)
-            mean = self._point(mixture) if drawn and self._which in ("mean", "latent") else draws.mean(axis=0)
-            parts.append(np.array([mean, draws.std(axis=0), *interval(draws, alpha), *map(mixture.quantile, ends)]))
-        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+            mean = (
+                self._point(mixture)
+                if drawn and self._which in ("mean", "latent")
+                else draws.mean(axis=0)
+            )
+            parts.append(
+                np.array(
+                    [mean, draws.std(axis=0), *interval(draws, alpha), *map(mixture.quantile, ends)]
+                )
+            )
+        names = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
         return pd.DataFrame(self._rows.spread(np.hstack(parts)).T, self._rows.index, names)
 
     def pmf(self, counts: Sequence[int] | None = None) -> pd.DataFrame:
@@ -97,18 +123,34 @@ class Prediction:
         if counts is None:
             largest = self._largest_count()
             refuse_large(len(self._rows.index) * largest, "These probabilities")
-            columns, values = np.arange(largest + 1), predictor.collect(lambda mixture, _: mixture.pmf(largest).T)
+            columns, values = (
+                np.arange(largest + 1),
+                predictor.collect(lambda mixture, _: mixture.pmf(largest).T),
+            )
         else:
             columns = np.atleast_1d(counts)
-            if columns.ndim > 1 or columns.dtype.kind not in "iuf" or np.any((columns < 0) | (columns % 1 != 0)):
+            if (
+                columns.ndim > 1
+                or columns.dtype.kind not in "iuf"
+                or np.any((columns < 0) | (columns % 1 != 0))
+            ):
                 raise ValueError("counts must be whole numbers of at least 0.")
-            values = np.exp([log_mean_probability(predictor, np.full(len(self._rows), count)) for count in columns])
+            values = np.exp(
+                [
+                    log_mean_probability(predictor, np.full(len(self._rows), count))
+                    for count in columns
+                ]
+            )
         values = self._rows.spread(values.reshape(len(columns), len(self._rows)))
         return pd.DataFrame(values.T, self._rows.index, pd.Index(columns, name="count"))
 
     def _largest_count(self) -> int:
         for probability, most in ((1 - 1e-9, _USUAL_COUNTS), (0.9999, _MOST_COUNTS)):
-            largest = self._predictor.collect(lambda mixture, _, p=probability: mixture.quantile(p)).max(initial=0)  # type: ignore[misc]
+            largest = self._predictor.collect(
+                lambda mixture, _, p=probability: mixture.quantile(p)
+            ).max(initial=0)  # type: ignore[misc]
             if largest < most:
                 return int(min(largest + 1, self._predictor.posterior.design.upper))
-        raise DataError(f"The counts reach {largest:.3g}, too many to list. Name those you want: pmf(counts=...).")
+        raise DataError(
+            f"The counts reach {largest:.3g}, too many to list. Name those you want: pmf(counts=...)."
+        )

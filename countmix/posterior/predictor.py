@@ -29,12 +29,21 @@ class Predictor:
     """`draws` may repeat. With "fitted" they must be among those that kept the levels' effects."""
 
     def __init__(
-        self, posterior: Posterior, rows: Encoded, random: str, seed: int,
-        most_draws: float = math.inf, draws: np.ndarray | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        posterior: Posterior,
+        rows: Encoded,
+        random: str,
+        seed: int,
+        most_draws: float = math.inf,
+        draws: np.ndarray | None = None,
+    ) -> None:
         one_of("random", random, RANDOM)
         self.posterior, self.rows, self.random, self.seed = posterior, rows, random, seed
-        self.draws = posterior.some_draws(most_draws, with_levels=random == "fitted") if draws is None else draws
+        self.draws = (
+            posterior.some_draws(most_draws, with_levels=random == "fitted")
+            if draws is None
+            else draws
+        )
         self.kept = np.searchsorted(posterior["kept"], self.draws)
         self.coefficients = posterior["coefficients"][self.draws]
         self.populations = {
@@ -60,7 +69,9 @@ class Predictor:
     @property
     def components(self) -> int:
         """In the mixture for one row and draw."""
-        return min(math.prod(p.components for p in self.populations.values()), _MOST_COMPONENTS) * (1 + self.mixed_noise)
+        return min(math.prod(p.components for p in self.populations.values()), _MOST_COMPONENTS) * (
+            1 + self.mixed_noise
+        )
 
     def chunks(self, components: int | None = None) -> Iterator[slice]:
         """Slices of the rows that keep memory bounded."""
@@ -76,7 +87,14 @@ class Predictor:
                 first = part.start if isinstance(part, slice) else part[0]
                 rng = np.random.default_rng([self.seed, k, first or 0])
                 with one_blas_thread():
-                    smooth.add_beyond_basis(mean, rows.beyond_basis[k], self.coefficients[:, block], self.at(f"hyper/{k}"), rng, self.between_nodes)
+                    smooth.add_beyond_basis(
+                        mean,
+                        rows.beyond_basis[k],
+                        self.coefficients[:, block],
+                        self.at(f"hyper/{k}"),
+                        rng,
+                        self.between_nodes,
+                    )
         for k, (values, levels) in enumerate(zip(rows.values, rows.levels, strict=True)):
             mean += self.at(f"mean/{k}") @ values.T
             if self.random == "fitted":
@@ -87,7 +105,9 @@ class Predictor:
     def _drawn(self, rows: Encoded, k: int) -> np.ndarray:
         levels = rows.levels[k]
         new = (levels < 0) | (self.random == "population")
-        distinct, index = np.unique(2 * np.abs(levels[new]) + (levels[new] < 0), return_inverse=True)
+        distinct, index = np.unique(
+            2 * np.abs(levels[new]) + (levels[new] < 0), return_inverse=True
+        )
         effects = self.populations[k].draw(distinct, derived_seed(self.seed, k))
         out = np.zeros((len(self.draws), len(rows)))
         out[:, new] = np.einsum("sra,ra->sr", effects[:, index], rows.values[k][new])
@@ -96,13 +116,19 @@ class Predictor:
     def normal(self, part: Any, draw_new: bool) -> Mixture:
         """One component, with the noise's whole sd. New levels are drawn, or else left at zero."""
         rows, design = self.rows.take(part), self.posterior.design
-        mean = self._known(rows, part) + sum(self._drawn(rows, k) for k in self.populations if draw_new)
-        sd = self.at("sd")[:, None] * (np.exp(self.at("dispersion") @ rows.dispersion.T) if rows.dispersion.size else 1)
+        mean = self._known(rows, part) + sum(
+            self._drawn(rows, k) for k in self.populations if draw_new
+        )
+        sd = self.at("sd")[:, None] * (
+            np.exp(self.at("dispersion") @ rows.dispersion.T) if rows.dispersion.size else 1
+        )
         if self.noise_given:
             shift, variance = self.noise_given(part)
             mean, sd = mean + sd * shift, sd * np.sqrt(variance)
         exposure = rows.exposure[:1] if np.all(rows.exposure == rows.exposure[0]) else rows.exposure
-        rounding = Rounding(self.at("power")[:, None, None], design.reference, design.upper, exposure[:, None])
+        rounding = Rounding(
+            self.at("power")[:, None, None], design.reference, design.upper, exposure[:, None]
+        )
         return Mixture(mean[..., None], sd[..., None], np.ones((1, 1, 1)), rounding)
 
     def noise_components(self) -> tuple[np.ndarray, np.ndarray]:
@@ -129,9 +155,14 @@ class Predictor:
             mixture = mixture.add(shift, variance, weight)
         return mixture
 
-    def collect(self, function: Callable[[Mixture, slice], np.ndarray], draw_new: bool = False) -> np.ndarray:
+    def collect(
+        self, function: Callable[[Mixture, slice], np.ndarray], draw_new: bool = False
+    ) -> np.ndarray:
         """Apply a function to each chunk, and join the results along their last axis."""
-        parts = [function(self.mixture(part, draw_new), part) for part in self.chunks(2 if draw_new else None)]
+        parts = [
+            function(self.mixture(part, draw_new), part)
+            for part in self.chunks(2 if draw_new else None)
+        ]
         return np.concatenate(parts, axis=-1) if parts else np.zeros(0)
 
     def expected(self) -> np.ndarray:

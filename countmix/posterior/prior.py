@@ -43,23 +43,36 @@ def _draw_all(densities: Sequence[Density], size: int, rng: np.random.Generator)
 
 def _block(block: Block, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Hyperparameters and coefficients; a monotone spline's are redrawn until they are in order."""
-    steps, hyper, precision = BLOCK_STEPS[type(block)], block.typical.copy(), np.zeros((block.size, block.size))
+    steps, hyper, precision = (
+        BLOCK_STEPS[type(block)],
+        block.typical.copy(),
+        np.zeros((block.size, block.size)),
+    )
     build, found = Call(steps.precision, hyper, steps.prepare(block), precision), []
     tries = accepted = 0
     while accepted < size:
         if tries > _MOST_TRIES + 500 * accepted:
-            raise DataError(f"Too few prior draws of {block.name} are monotone to simulate this many.")
+            raise DataError(
+                f"Too few prior draws of {block.name} are monotone to simulate this many."
+            )
         batch = min(max(size - accepted, tries), 1 + 1_000_000 // block.size**2)
-        hypers, precisions = _draw_all(block.densities, batch, rng), np.zeros((batch, *precision.shape))
+        hypers, precisions = (
+            _draw_all(block.densities, batch, rng),
+            np.zeros((batch, *precision.shape)),
+        )
         for k in range(batch):
             hyper[:] = hypers[k]
             build()
             precisions[k] = precision
         sizes, axes = np.linalg.eigh(precisions)
         sds = np.maximum(sizes, 1e-16 * sizes[:, -1:])[:, None] ** -0.5
-        values = (sds * rng.standard_normal((batch, block.copies, block.size))) @ axes.transpose(0, 2, 1)
+        values = (sds * rng.standard_normal((batch, block.copies, block.size))) @ axes.transpose(
+            0, 2, 1
+        )
         if block.order:
-            values *= np.sign(block.order * (values[..., -1:] - values[..., :1]))  # The prior is symmetric.
+            values *= np.sign(
+                block.order * (values[..., -1:] - values[..., :1])
+            )  # The prior is symmetric.
         keep = np.all(block.order * np.diff(values) >= 0, axis=(1, 2))
         found.append(np.hstack([hypers, values.reshape(batch, -1)])[keep])
         tries, accepted = tries + batch, accepted + keep.sum()
@@ -74,7 +87,9 @@ def _factor(grouping: Grouping, size: int, rng: np.random.Generator) -> dict[str
         partial[:, a, b] = _draw(density, size, rng)
     left = np.cumprod(np.dstack([np.ones((size, effects)), 1 - partial[..., :-1] ** 2]), axis=2)
     root = np.exp(_draw_all(grouping.sd_densities, size, rng))[..., None] * partial * np.sqrt(left)
-    share = {"normal": 0.0, "dp": 1.0}.get(grouping.distribution, rng.beta(1, SPREAD_SHAPE, (size, effects, 1)))
+    share = {"normal": 0.0, "dp": 1.0}.get(
+        grouping.distribution, rng.beta(1, SPREAD_SHAPE, (size, effects, 1))
+    )
     spread, base = root * np.sqrt(1 - share), root * np.sqrt(share)
     breaks = np.hstack([rng.beta(1, grouping.alpha, (size, slots - 1)), np.ones((size, 1))])
     weight = breaks * np.cumprod(np.hstack([np.ones((size, 1)), 1 - breaks[:, :-1]]), axis=1)
@@ -83,7 +98,15 @@ def _factor(grouping: Grouping, size: int, rng: np.random.Generator) -> dict[str
     value = special.ndtri(rng.random((size, grouping.levels, effects))) @ spread.transpose(0, 2, 1)
     value += np.take_along_axis(atom, label[..., None], axis=1)
     sizes = np.array([np.bincount(labels, minlength=slots) for labels in label])
-    found = {"atom": atom, "weight": weight, "size": sizes, "spread": spread, "value": value, "label": label, "tail": np.zeros((size, 1))}
+    found = {
+        "atom": atom,
+        "weight": weight,
+        "size": sizes,
+        "spread": spread,
+        "value": value,
+        "label": label,
+        "tail": np.zeros((size, 1)),
+    }
     return {f"{field}/{grouping.name}": values for field, values in found.items()}
 
 
@@ -91,14 +114,19 @@ def raw_prior(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, 
     """Independent draws, under the names that a chain records."""
     residual = arrays.residual
     raw = {"noise": np.zeros((size, residual.dispersion.shape[1] + 4))}
-    raw["noise"][:, 0], raw["noise"][:, noise.POWER] = math.log(noise.jitter(arrays)), residual.power
+    raw["noise"][:, 0], raw["noise"][:, noise.POWER] = (
+        math.log(noise.jitter(arrays)),
+        residual.power,
+    )
     raw["noise"][:, noise.sampled(arrays)] = _draw_all(list(residual.densities.values()), size, rng)
     columns = []
     for block in arrays.blocks:
         raw[f"hyper/{block.name}"], values = _block(block, size, rng)
         columns.append(values)
     white = rng.standard_normal((len(arrays.fixed_mean), size))
-    fixed = arrays.fixed_mean + np.linalg.solve(np.linalg.cholesky(arrays.fixed_precision).T, white).T
+    fixed = (
+        arrays.fixed_mean + np.linalg.solve(np.linalg.cholesky(arrays.fixed_precision).T, white).T
+    )
     raw["coefficients"] = np.hstack([*columns, fixed])
     for grouping in arrays.groupings:
         raw |= _factor(grouping, size, rng)
@@ -107,6 +135,9 @@ def raw_prior(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, 
 
 def prior_draws(design: Design, size: int, seed: int) -> Posterior:
     """As one chain of `size` draws."""
-    refuse_large(size * (design.columns + 100 + sum(len(t.groups) * len(t.names) for t in design.random)), "The prior draws")
+    refuse_large(
+        size * (design.columns + 100 + sum(len(t.groups) * len(t.names) for t in design.random)),
+        "The prior draws",
+    )
     raw = raw_prior(assemble(design), size, np.random.default_rng(seed))
     return report(design, Run(size, 0, 1, 1, seed), raw)

@@ -66,7 +66,9 @@ def _standard_error(values: np.ndarray, units: np.ndarray) -> float:
 def log_likelihoods(posterior: Posterior) -> Iterator[tuple[Any, np.ndarray]]:
     """Rows, and their log likelihood by draw; under AR(1), given their neighbours' latent values."""
     if posterior.design.series:
-        yield from ((rows, logs) for rows, _, _, logs in Observed(posterior, posterior.run.seed).chunks())
+        yield from (
+            (rows, logs) for rows, _, _, logs in Observed(posterior, posterior.run.seed).chunks()
+        )
         return
     predictor = Predictor(posterior, posterior.training, "fitted", posterior.run.seed)
     for part in predictor.chunks():
@@ -79,7 +81,9 @@ def loo(posterior: Posterior) -> Score:
 
     design = posterior.design
     if design.noise == "none":
-        raise ValueError("Without noise every likelihood is 0 or 1, so importance sampling fails. Use kfold().")
+        raise ValueError(
+            "Without noise every likelihood is 0 or 1, so importance sampling fails. Use kfold()."
+        )
     if len(posterior["kept"]) < 100:
         raise ValueError("loo() needs at least 100 draws.")
     scores, shapes = np.zeros((2, len(design.counts)))
@@ -96,15 +100,27 @@ def loo(posterior: Posterior) -> Score:
                 weights[varied], shape[varied] = array_stats.psislw(logs[varied])
         scores[rows], shapes[rows] = special.logsumexp(weights + logs, axis=1), shape
     index = design.rows.index
-    return Score("loo", pd.Series(scores, index, name="elpd"), pd.Series(shapes, index, name="pareto_k"), design.counts, np.arange(len(index)))
+    return Score(
+        "loo",
+        pd.Series(scores, index, name="elpd"),
+        pd.Series(shapes, index, name="pareto_k"),
+        design.counts,
+        np.arange(len(index)),
+    )
 
 
-def _score_fold(source: Source, run: Run, held_out: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _score_fold(
+    source: Source, run: Run, held_out: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
     design = Design(replace(source, data=source.data[~held_out]))
     posterior = fit_design(design, run, cores=1, progress=False)
-    rows = encode(design, source.data[held_out], also=design.series.expressions if design.series else ())
+    rows = encode(
+        design, source.data[held_out], also=design.series.expressions if design.series else ()
+    )
     predictor = conditioned(posterior, rows, "fitted", run.seed)
-    return log_mean_probability(predictor, counts), diagnostics.concerns(posterior, diagnostics.watched(posterior))
+    return log_mean_probability(predictor, counts), diagnostics.concerns(
+        posterior, diagnostics.watched(posterior)
+    )
 
 
 def conditioned(posterior: Posterior, rows: Any, random: str, seed: int) -> Predictor:
@@ -117,30 +133,46 @@ def conditioned(posterior: Posterior, rows: Any, random: str, seed: int) -> Pred
     return predictor
 
 
-def kfold(posterior: Posterior, k: int, by: str | None, seed: int, **resources: Any) -> tuple[Score, list[str]]:
+def kfold(
+    posterior: Posterior, k: int, by: str | None, seed: int, **resources: Any
+) -> tuple[Score, list[str]]:
     """Refit without each fold in turn. Also returns the folds' convergence warnings."""
     design, rows = posterior.design, posterior.design.rows
     units = np.arange(len(rows))
     if by is not None:
         names = [by] if by in rows.data else str(by).split(":")
         for name in set(names) - set(rows.data):
-            raise DataError(f"by={name!r} is not a column that the model uses. {suggestion(name, rows.data)}")
+            raise DataError(
+                f"by={name!r} is not a column that the model uses. {suggestion(name, rows.data)}"
+            )
         columns = [rows.data[name] for name in names]
         units = Groups(names, columns, []).find(columns)
     k = whole_number("k", k, 2, int(units.max()) + 1)
     fold = (np.random.default_rng(seed).permutation(units.max() + 1) % k)[units]
     source = replace(design.source, data=rows.data.set_axis(rows.index))
-    tasks = [(source, replace(posterior.run, seed=derived_seed(posterior.run.seed, j)), fold == j, design.counts[fold == j]) for j in range(k)]
+    tasks = [
+        (
+            source,
+            replace(posterior.run, seed=derived_seed(posterior.run.seed, j)),
+            fold == j,
+            design.counts[fold == j],
+        )
+        for j in range(k)
+    ]
     scores, concerns = np.zeros(len(rows)), []
     for j, outcome in enumerate(run_tasks(_score_fold, tasks, "folds", **resources)):
         if isinstance(outcome, DataError):
-            raise DataError(f"Fold {j + 1} of {k} cannot be scored from the other folds. {outcome}") from outcome
+            raise DataError(
+                f"Fold {j + 1} of {k} cannot be scored from the other folds. {outcome}"
+            ) from outcome
         if isinstance(outcome, BaseException):
             raise outcome
         scores[fold == j] = outcome[0]
         concerns += [f"In fold {j + 1} of {k}: {text}" for text in outcome[1]]
     method = f"{k}-fold" + (f" by {by}" if by else "")
-    return Score(method, pd.Series(scores, rows.index, name="elpd"), None, design.counts, units), concerns
+    return Score(
+        method, pd.Series(scores, rows.index, name="elpd"), None, design.counts, units
+    ), concerns
 
 
 def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
@@ -148,13 +180,30 @@ def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
     (first_name, first), aligned = next(iter(scores.items())), {}
     for name, score in scores.items():
         index, wanted = score.pointwise.index, first.pointwise.index
-        order = np.arange(len(index)) if index.equals(wanted) or not index.is_unique else index.get_indexer(wanted)
-        if len(index) != len(wanted) or order.min() < 0 or not np.array_equal(score._counts[order], first._counts):
-            raise DataError(f"{name!r} and {first_name!r} were fitted to different data ({len(index)} and {len(wanted)} rows), so their scores cannot be compared.")
+        order = (
+            np.arange(len(index))
+            if index.equals(wanted) or not index.is_unique
+            else index.get_indexer(wanted)
+        )
+        if (
+            len(index) != len(wanted)
+            or order.min() < 0
+            or not np.array_equal(score._counts[order], first._counts)
+        ):
+            raise DataError(
+                f"{name!r} and {first_name!r} were fitted to different data ({len(index)} and {len(wanted)} rows), so their scores cannot be compared."
+            )
         if score.method != first.method:
-            raise ValueError(f"{name!r} was scored by {score.method}, but {first_name!r} by {first.method}.")
+            raise ValueError(
+                f"{name!r} was scored by {score.method}, but {first_name!r} by {first.method}."
+            )
         aligned[name] = score.pointwise.to_numpy()[order]
     names = sorted(scores, key=lambda name: -scores[name].elpd)
     gaps = [aligned[name] - aligned[names[0]] for name in names]
-    rows = [(scores[name].elpd, scores[name].se, gap.sum(), _standard_error(gap, first._units)) for name, gap in zip(names, gaps, strict=True)]
-    return pd.DataFrame(rows, pd.Index(names, tupleize_cols=False), ["elpd", "se", "elpd_diff", "se_diff"])
+    rows = [
+        (scores[name].elpd, scores[name].se, gap.sum(), _standard_error(gap, first._units))
+        for name, gap in zip(names, gaps, strict=True)
+    ]
+    return pd.DataFrame(
+        rows, pd.Index(names, tupleize_cols=False), ["elpd", "se", "elpd_diff", "se_diff"]
+    )

@@ -37,7 +37,10 @@ def _impute(rng: Stream, bins: np.ndarray, link: np.ndarray, passes: int, out: n
             for i in range(rows):
                 back, ahead = link[s, i], link[s, i + 1]
                 from_back, from_ahead = 1.0 / (1.0 - back * back), 1.0 / (1.0 - ahead * ahead)
-                pull = back * from_back * noise[s, max(i - 1, 0)] + ahead * from_ahead * noise[s, min(i + 1, rows - 1)]
+                pull = (
+                    back * from_back * noise[s, max(i - 1, 0)]
+                    + ahead * from_ahead * noise[s, min(i + 1, rows - 1)]
+                )
                 precision = from_back + from_ahead - 1.0
                 centre, scale = pull / precision, math.sqrt(precision)
                 low, high = (bins[0, s, i] - centre) * scale, (bins[1, s, i] - centre) * scale
@@ -62,7 +65,9 @@ class Observed:
         most = MOST_VALUES / np.bincount(self.series).max()
         self.predictor = Predictor(posterior, posterior.training, "fitted", seed, most, draws)
 
-    def chunks(self, wanted: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    def chunks(
+        self, wanted: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         """For whole series: row numbers, links to the row before, noise, and log probabilities."""
         order, lags = arrange(self.series, self.times)
         if wanted is not None:
@@ -75,11 +80,21 @@ class Observed:
             rows = order[start:stop]
             normal = self.predictor.normal(rows, draw_new=False)
             edges = (normal.rounding.threshold(self.counts[rows, None] + above) for above in (0, 1))
-            bins = np.array([((edge - normal.mean) / normal.sd)[..., 0] for edge in edges], order="C")
-            link = np.ascontiguousarray(links(self.predictor.at("rho"), np.append(self.term.snap(lags[start:stop]), np.inf)))
+            bins = np.array(
+                [((edge - normal.mean) / normal.sd)[..., 0] for edge in edges], order="C"
+            )
+            link = np.ascontiguousarray(
+                links(self.predictor.at("rho"), np.append(self.term.snap(lags[start:stop]), np.inf))
+            )
             strongest = max(float(np.abs(link).mean(axis=0).max()), 0.1)
             # Enough to shrink the slowest error of an untruncated series to a hundredth.
-            passes = int(np.clip(math.log(0.01) / math.log((2 * strongest / (1 + strongest**2)) ** 2 - 1e-9), 3, 40))
+            passes = int(
+                np.clip(
+                    math.log(0.01) / math.log((2 * strongest / (1 + strongest**2)) ** 2 - 1e-9),
+                    3,
+                    40,
+                )
+            )
             out = np.zeros(bins.shape)
             run(_impute, rng, bins, link, passes, out)
             yield rows, link[:, :-1], out[0], out[1]
@@ -101,7 +116,10 @@ class Conditioned:
         usable = (nearest < known) & (all_series[nearest] == series) & (lags >= 0)
         self.lags = observed.term.snap(np.where(usable, lags, np.inf))
         needed, index = np.unique(np.where(usable, nearest, 0), return_inverse=True)
-        self.index, self.noise = index.reshape(nearest.shape), np.zeros((len(self.rho), len(needed)))
+        self.index, self.noise = (
+            index.reshape(nearest.shape),
+            np.zeros((len(self.rho), len(needed))),
+        )
         for rows, _, noise, _ in observed.chunks(np.unique(series)):
             found = np.isin(rows, needed)
             self.noise[:, np.searchsorted(needed, rows[found])] = noise[:, found]
@@ -121,4 +139,6 @@ def correlate(noise: np.ndarray, rho: np.ndarray, order: np.ndarray, lags: np.nd
     by_depth = np.argsort(depth, kind="stable")
     for step in np.split(by_depth, np.cumsum(np.bincount(depth))[:-1])[1:]:
         link = links(rho, lags[step])
-        noise[:, order[step]] = link * noise[:, order[step - 1]] + np.sqrt(1 - link**2) * noise[:, order[step]]
+        noise[:, order[step]] = (
+            link * noise[:, order[step - 1]] + np.sqrt(1 - link**2) * noise[:, order[step]]
+        )

@@ -24,11 +24,17 @@ def simulate(predictor: Predictor, serial: bool = True) -> np.ndarray:
         noise *= narrow_sd(wide) * np.where(rng.random(noise.shape) < wide, WIDE_RATIO, 1)
     for part in predictor.chunks(1):
         normal = predictor.normal(part, draw_new=True)
-        noise[:, part] = normal.rounding.count(normal.mean + normal.sd * noise[:, part, None])[..., 0]
+        noise[:, part] = normal.rounding.count(normal.mean + normal.sd * noise[:, part, None])[
+            ..., 0
+        ]
     return noise
 
 
-def at_random_draws(posterior: Posterior, rows: Encoded, random: str, size: int, seed: int) -> Predictor:
+def at_random_draws(
+    posterior: Posterior, rows: Encoded, random: str, size: int, seed: int
+) -> Predictor:
     """A predictor at `size` draws in random order, which repeat only when they must."""
-    available = np.random.default_rng([seed, 3]).permutation(posterior.some_draws(with_levels=random == "fitted"))
+    available = np.random.default_rng([seed, 3]).permutation(
+        posterior.some_draws(with_levels=random == "fitted")
+    )
     return Predictor(posterior, rows, random, seed, draws=np.resize(available, size))

@@ -29,10 +29,15 @@ def _trace(posterior: Posterior, names: str | Sequence[str] | None = None) -> Fi
     for name in set(chosen) - set(scalars):
         raise ValueError(f"There is no parameter {name!r}. {suggestion(name, scalars)}")
     if names is None and len(scalars) > _MOST_TRACES:
-        warn(f"Only the last {_MOST_TRACES} of {len(scalars)} parameters are drawn; choose others with names=.", UserWarning)
+        warn(
+            f"Only the last {_MOST_TRACES} of {len(scalars)} parameters are drawn; choose others with names=.",
+            UserWarning,
+        )
     figure, all_axes = panels(len(chosen), size=(3.6, 1.7))
     for axes, name in zip(all_axes, chosen, strict=True):
-        for draws, colour in zip(scalars[name].reshape(chains, -1), colours(chains, False), strict=True):
+        for draws, colour in zip(
+            scalars[name].reshape(chains, -1), colours(chains, False), strict=True
+        ):
             axes.plot(draws, color=colour, linewidth=0.4, alpha=0.7)
         axes.set_title(label(name), fontsize="medium")
     figure.supxlabel("Draw (one colour a chain)", fontsize="medium")
@@ -45,33 +50,69 @@ def _random(posterior: Posterior, factor: str | None = None, alpha: float = 0.05
     rows = [(k, effect) for k in factors for effect in terms[k].names]
     figure, all_axes = panels(2 * len(rows), columns=2)
     for (k, effect), left, right in zip(rows, all_axes[::2], all_axes[1::2], strict=True):
-        curve, levels = clusters.distribution(posterior, k, effect, None, alpha), clusters.level_effects(posterior, k, alpha)
-        levels, title = levels[levels.effect == effect].sort_values("estimate"), label(f"{effect} | {terms[k].name}")
+        curve, levels = (
+            clusters.distribution(posterior, k, effect, None, alpha),
+            clusters.level_effects(posterior, k, alpha),
+        )
+        levels, title = (
+            levels[levels.effect == effect].sort_values("estimate"),
+            label(f"{effect} | {terms[k].name}"),
+        )
         kind = "density" if "density" in curve else "cdf"
-        left.fill_between(curve.value, curve[f"{kind}_low"], curve[f"{kind}_high"], color=PALETTE[0], alpha=0.2, linewidth=0)
+        left.fill_between(
+            curve.value,
+            curve[f"{kind}_low"],
+            curve[f"{kind}_high"],
+            color=PALETTE[0],
+            alpha=0.2,
+            linewidth=0,
+        )
         left.plot(curve.value, curve[kind], color=PALETTE[0])
         left.plot(levels.estimate, np.zeros(len(levels)), "|", color=GREY, alpha=0.6)
         left.set(xlabel=title, ylabel="Density" if kind == "density" else "Distribution function")
         ranks, named = np.arange(len(levels)), len(levels) <= _MOST_NAMED_LEVELS
-        right.hlines(ranks, levels.conf_low, levels.conf_high, color=PALETTE[0], linewidth=1 if named else 0.6, alpha=1 if named else 0.4)
+        right.hlines(
+            ranks,
+            levels.conf_low,
+            levels.conf_high,
+            color=PALETTE[0],
+            linewidth=1 if named else 0.6,
+            alpha=1 if named else 0.4,
+        )
         right.plot(levels.estimate, ranks, "o", color=PALETTE[0], markersize=4 if named else 1.5)
         right.axvline(0, color=GREY, linestyle=":", linewidth=1)
-        right.set_yticks(ranks if named else [], [label(level, 25) for level in levels.level] if named else [], fontsize="x-small")
+        right.set_yticks(
+            ranks if named else [],
+            [label(level, 25) for level in levels.level] if named else [],
+            fontsize="x-small",
+        )
         right.set(xlabel=title, ylabel=label(terms[k].name) + ("" if named else ", in order"))
     return figure
 
 
 def _rootogram(posterior: Posterior, seed: Any = None) -> Figure:
-    table = checking.count_frequencies(posterior, posterior.run.seed if seed is None else as_seed(seed))
+    table = checking.count_frequencies(
+        posterior, posterior.run.seed if seed is None else as_seed(seed)
+    )
     figure, (axes,) = panels(1)
     middle = table["count"] + (table.width - 1) / 2
     axes.bar(middle, table.observed, 0.85 * table.width, color="#cccccc", label="Observed")
     axes.vlines(middle, table.low, table.high, color=PALETTE[0], linewidth=1)
-    axes.plot(middle, table.expected, "o", color=PALETTE[0], markersize=4, label="Expected, with 95% range")
+    axes.plot(
+        middle,
+        table.expected,
+        "o",
+        color=PALETTE[0],
+        markersize=4,
+        label="Expected, with 95% range",
+    )
     axes.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
     axes.set_ylim(bottom=0)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel=f"{label(posterior.design.response.name)} (the last bar holds all larger counts)", ylabel="Rows (square-root scale)")
+    axes.set(
+        xlabel=f"{label(posterior.design.response.name)} (the last bar holds all larger counts)",
+        ylabel="Rows (square-root scale)",
+    )
     axes.legend(frameon=False, fontsize="small")
     return figure
 
@@ -81,13 +122,25 @@ def _residuals(posterior: Posterior, seed: Any = None) -> Figure:
     residuals = checking.quantile_residuals(posterior, seed)
     fitted = checking.expected_at_residual_draw(posterior, seed)
     figure, (left, right) = panels(2)
-    style = {"s": 8, "color": PALETTE[0], "alpha": float(np.clip(400 / len(fitted), 0.15, 0.7)), "linewidths": 0, "rasterized": len(fitted) > 5000}
-    left.scatter(special.ndtri((np.arange(len(fitted)) + 0.5) / len(fitted)), np.sort(residuals), **style | {"alpha": 0.8})
+    style = {
+        "s": 8,
+        "color": PALETTE[0],
+        "alpha": float(np.clip(400 / len(fitted), 0.15, 0.7)),
+        "linewidths": 0,
+        "rasterized": len(fitted) > 5000,
+    }
+    left.scatter(
+        special.ndtri((np.arange(len(fitted)) + 0.5) / len(fitted)),
+        np.sort(residuals),
+        **style | {"alpha": 0.8},
+    )
     left.axline((0, 0), slope=1, color=GREY, linewidth=1)
     left.set(xlabel="Normal quantile", ylabel="Quantile residual")
     right.scatter(fitted, residuals, **style)
     right.axhline(0, color=GREY, linewidth=1)
-    right.set(xlabel=label(f"Expected {posterior.design.response.name}"), ylabel="Quantile residual")
+    right.set(
+        xlabel=label(f"Expected {posterior.design.response.name}"), ylabel="Quantile residual"
+    )
     return figure
 
 
@@ -102,7 +155,9 @@ def _coefficients(posterior: Posterior, alpha: float = 0.05) -> Figure:
     axes.plot(table.estimate, places, "o", color=PALETTE[0])
     axes.axvline(0, color=GREY, linestyle=":", linewidth=1)
     axes.set_yticks(places, [label(name) for name in table.index])
-    axes.set(xlabel=f"Latent scale, with {100 * (1 - alpha):g}% interval", ylim=(places[-1] - 0.6, 0.6))
+    axes.set(
+        xlabel=f"Latent scale, with {100 * (1 - alpha):g}% interval", ylim=(places[-1] - 0.6, 0.6)
+    )
     return figure
 
 

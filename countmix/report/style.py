@@ -30,15 +30,21 @@ def colours(count: int, ordered: bool) -> list:
     return PALETTE[:count]
 
 
-def panels(count: int, columns: int | None = None, size: tuple[float, float] = (4.0, 3.1)) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int | None = None, size: tuple[float, float] = (4.0, 3.1)
+) -> tuple[Figure, list[Axes]]:
     """A figure that pyplot knows of, so that `plt.show()` and notebooks display it."""
     from matplotlib import pyplot
 
     columns = columns or (count if count < 4 else 2 if count == 4 else 3)
     rows, grow = math.ceil(count / columns), 1.45 if count == 1 else 1
-    figure = pyplot.figure(figsize=(columns * size[0] * grow, rows * size[1] * grow**0.7), layout="constrained")
+    figure = pyplot.figure(
+        figsize=(columns * size[0] * grow, rows * size[1] * grow**0.7), layout="constrained"
+    )
     if "ipykernel" in sys.modules and "inline" in matplotlib.get_backend():
-        pyplot.close(figure)  # The notebook shows the returned figure; an open one would show twice.
+        pyplot.close(
+            figure
+        )  # The notebook shows the returned figure; an open one would show twice.
     axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)

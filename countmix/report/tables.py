@@ -15,10 +15,17 @@ import pandas as pd
 
 WIDTH = 80
 _LATEX = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
     **{letter: "\\" + letter for letter in "&%$#_{}"},
-}  # fmt: skip
+}
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,9 @@ def _spreadsheet(text: str) -> str:
     return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") and not is_number else text
 
 
-def _tabulate(table: Table, style: str, cells: Sequence[Sequence[str]], header: Sequence[str]) -> str:
+def _tabulate(
+    table: Table, style: str, cells: Sequence[Sequence[str]], header: Sequence[str]
+) -> str:
     from tabulate import tabulate
 
     align = ["left"] + ["right" if table.header else "left"] * (len(cells[0]) - 1)
@@ -70,27 +79,47 @@ def _tabulate(table: Table, style: str, cells: Sequence[Sequence[str]], header: 
 def _wrap(text: str, width: int = WIDTH) -> list[str]:
     """Lines break at spaces, and after the colons in an interaction's name."""
     marked = re.sub(r":(?=\S)", ":\t", _one_line(text))
-    lines = textwrap.wrap(marked, width, break_on_hyphens=False, expand_tabs=False, replace_whitespace=False)
+    lines = textwrap.wrap(
+        marked, width, break_on_hyphens=False, expand_tabs=False, replace_whitespace=False
+    )
     return [line.replace("\t", "") for line in lines] or [""]
 
 
 def _text(table: Table) -> list[str]:
     columns = list(zip(*([table.header] if table.header else []), *table.cells, strict=True))
     widths = [max(map(len, column)) for column in columns]
-    padded = [max(width, len(name) + 2) for width, name in zip(widths, table.header, strict=False)] or widths
+    padded = [
+        max(width, len(name) + 2) for width, name in zip(widths, table.header, strict=False)
+    ] or widths
     # The labels wrap so that the numbers fit; in a list of facts, the facts wrap.
     wrapped = 0 if table.header else 1
     room = max(WIDTH - sum(padded) + padded[wrapped] - 2 * (len(widths) - 1), 12)
-    cells = [["\n".join(_wrap(cell, room)) if k == wrapped else _one_line(cell) for k, cell in enumerate(row)] for row in table.cells]
-    body = _tabulate(table, "simple" if table.header else "plain", cells, [*map(_one_line, table.header)])
-    return [*(_wrap(table.title) if table.title else []), *body.splitlines(), *(line for note in table.notes for line in _wrap(note))]
+    cells = [
+        [
+            "\n".join(_wrap(cell, room)) if k == wrapped else _one_line(cell)
+            for k, cell in enumerate(row)
+        ]
+        for row in table.cells
+    ]
+    body = _tabulate(
+        table, "simple" if table.header else "plain", cells, [*map(_one_line, table.header)]
+    )
+    return [
+        *(_wrap(table.title) if table.title else []),
+        *body.splitlines(),
+        *(line for note in table.notes for line in _wrap(note)),
+    ]
 
 
 class Summary:
     """Tables that print as text, show as HTML in notebooks, and export."""
 
     def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
-        self._title, self._tables, self._notes = title, [table for table in tables if table.cells], list(notes)
+        self._title, self._tables, self._notes = (
+            title,
+            [table for table in tables if table.cells],
+            list(notes),
+        )
 
     @property
     def tables(self) -> list[pd.DataFrame]:
@@ -105,7 +134,11 @@ class Summary:
         parts = ["\n".join(line.rstrip() for line in _text(table)) for table in self._tables]
         parts += ["\n".join(_wrap(note)) for note in self._notes]
         rule = "=" * WIDTH
-        return f"{self._title.center(WIDTH).rstrip()}\n{rule}\n" * bool(self._title) + "\n\n".join(parts) + f"\n{rule}" * bool(self._title)
+        return (
+            f"{self._title.center(WIDTH).rstrip()}\n{rule}\n" * bool(self._title)
+            + "\n\n".join(parts)
+            + f"\n{rule}" * bool(self._title)
+        )
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -115,8 +148,13 @@ class Summary:
         parts = [f"<h4>{html.escape(self._title)}</h4>"] * bool(self._title)
         for table in self._tables:
             caption = f'<table>\n<caption style="text-align: left; font-weight: bold">{html.escape(table.title)}</caption>'
-            body = _tabulate(table, "html", [[*map(_one_line, row)] for row in table.cells], table.header)
-            parts += [caption + body.removeprefix("<table>"), *(f"<p>{html.escape(note)}</p>" for note in table.notes)]
+            body = _tabulate(
+                table, "html", [[*map(_one_line, row)] for row in table.cells], table.header
+            )
+            parts += [
+                caption + body.removeprefix("<table>"),
+                *(f"<p>{html.escape(note)}</p>" for note in table.notes),
+            ]
         return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._notes])
 
     def _repr_html_(self) -> str:
@@ -126,20 +164,36 @@ class Summary:
         """Markdown with pipe tables."""
         parts = [f"### {_markdown(self._title)}"] * bool(self._title)
         for table in self._tables:
-            cells, header = [[*map(_markdown, row)] for row in table.cells], [*map(_markdown, table.header)]
+            cells, header = (
+                [[*map(_markdown, row)] for row in table.cells],
+                [*map(_markdown, table.header)],
+            )
             parts += [f"**{_markdown(table.title)}**"] * bool(table.title)
-            parts += [_tabulate(table, "pipe", cells, header or ["", ""]), *map(_markdown, table.notes)]
+            parts += [
+                _tabulate(table, "pipe", cells, header or ["", ""]),
+                *map(_markdown, table.notes),
+            ]
         return "\n\n".join(parts + [*map(_markdown, self._notes)]) + "\n"
 
     def as_latex(self) -> str:
         """LaTeX `tabular` environments, which need no package."""
         parts = [rf"\noindent\textbf{{{_latex(self._title)}}}"] * bool(self._title)
         for table in self._tables:
-            body = _tabulate(table, "latex_raw", [[*map(_latex, row)] for row in table.cells], [*map(_latex, table.header)])
+            body = _tabulate(
+                table,
+                "latex_raw",
+                [[*map(_latex, row)] for row in table.cells],
+                [*map(_latex, table.header)],
+            )
             parts += [rf"\medskip\noindent\textbf{{{_latex(table.title)}}}"] * bool(table.title)
-            parts += [r"\noindent" + body.replace("{tabular}{ll}", r"{tabular}{lp{0.7\linewidth}}", 1)]
+            parts += [
+                r"\noindent" + body.replace("{tabular}{ll}", r"{tabular}{lp{0.7\linewidth}}", 1)
+            ]
             parts += [rf"\noindent {_latex(note)}" for note in table.notes]
-        return "\n\n".join(parts + [rf"\medskip\noindent {_latex(note)}" for note in self._notes]) + "\n"
+        return (
+            "\n\n".join(parts + [rf"\medskip\noindent {_latex(note)}" for note in self._notes])
+            + "\n"
+        )
 
     def as_csv(self) -> str:
         """The tables one after another, with an empty line between them."""

@@ -29,10 +29,19 @@ def _sum_rule() -> np.ndarray:
     A smooth window hands the sum over from whole numbers to a geometric grid, on which the trapezoid
     rule converges as fast as it does for a Gaussian.
     """
-    small, whole, grid = np.arange(1.0, _SMALL + 1), np.arange(1.0, 29), 5 * np.exp(_STEP * np.arange(140))
-    weights = np.append(special.ndtr((16.5 - whole) / 1.8), special.ndtr((grid - 16.5) / 1.8) * _STEP * grid)
+    small, whole, grid = (
+        np.arange(1.0, _SMALL + 1),
+        np.arange(1.0, 29),
+        5 * np.exp(_STEP * np.arange(140)),
+    )
+    weights = np.append(
+        special.ndtr((16.5 - whole) / 1.8), special.ndtr((grid - 16.5) / 1.8) * _STEP * grid
+    )
     order = np.argsort(np.append(whole, grid))
-    counts, weights = np.append(small, np.append(whole, grid)[order]), np.append(np.ones(_SMALL), weights[order])
+    counts, weights = (
+        np.append(small, np.append(whole, grid)[order]),
+        np.append(np.ones(_SMALL), weights[order]),
+    )
     return np.array([np.log(counts), weights, (2 * counts - 1) * weights])
 
 
@@ -140,10 +149,17 @@ def _moments(mean: float, sd: float, power: float, upper: float, edges: np.ndarr
             return first, variance
     elif top < edges[_SMALL - 1]:
         certain = _first_above(edges, 0, _SMALL, mean - 8.5 * sd)
-        first, second = _by_rule(mean, sd, edges, certain, _first_above(edges, certain, _SMALL, top))
+        first, second = _by_rule(
+            mean, sd, edges, certain, _first_above(edges, certain, _SMALL, top)
+        )
         return certain + first, max(second - first * (2 * certain + first), 0.0)
-    elif top < edges[-1] < math.inf and 1.5 * _STEP * (1.0 + power * (mean + 3.0 * sd)) < sd < 1.2 + 4.0 * power:
-        first, second = _by_rule(mean, sd, edges, _SMALL, _first_above(edges, _SMALL, TABULATED, top))
+    elif (
+        top < edges[-1] < math.inf
+        and 1.5 * _STEP * (1.0 + power * (mean + 3.0 * sd)) < sd < 1.2 + 4.0 * power
+    ):
+        first, second = _by_rule(
+            mean, sd, edges, _SMALL, _first_above(edges, _SMALL, TABULATED, top)
+        )
         return first, second - first * first
     return _any_moments(mean, sd, power, upper)
 
@@ -155,7 +171,11 @@ def all_moments(latent: tuple, upper: float, edges: np.ndarray, out: np.ndarray)
     for k in range(len(mean)):
         if k == 0 or power[k] != power[k - 1]:
             for j in range(TABULATED):
-                edges[j] = box_cox(_RULE[0, j], power[k]) if _RULE[0, j] < math.log(upper + 0.5) else math.inf
+                edges[j] = (
+                    box_cox(_RULE[0, j], power[k])
+                    if _RULE[0, j] < math.log(upper + 0.5)
+                    else math.inf
+                )
         out[0, k] = out[1, k] = math.nan
         if abs(mean[k]) < math.inf and sd[k] < math.inf:
             out[0, k], out[1, k] = _moments(mean[k], sd[k], power[k], upper, edges)

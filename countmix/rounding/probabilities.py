@@ -24,7 +24,9 @@ def all_log_pmf(latent: tuple, counts: np.ndarray, upper: float, out: np.ndarray
 
 
 @kernel
-def sum_tails(latent: tuple, weight: np.ndarray, row: np.ndarray, edges: np.ndarray, out: np.ndarray) -> None:
+def sum_tails(
+    latent: tuple, weight: np.ndarray, row: np.ndarray, edges: np.ndarray, out: np.ndarray
+) -> None:
     """Add each component's weighted `P(count >= j)` to its row."""
     mean, sd, power = latent
     for k in range(len(mean)):
@@ -52,7 +54,9 @@ def _at_most(latent: tuple, weight: np.ndarray, row: int, count: float) -> float
 
 
 @kernel
-def all_quantiles(latent: tuple, weight: np.ndarray, probability: float, upper: float, counts: np.ndarray) -> None:
+def all_quantiles(
+    latent: tuple, weight: np.ndarray, probability: float, upper: float, counts: np.ndarray
+) -> None:
     """For rows of components. Searches outward from the guesses in `counts`, and overwrites them."""
     for row in range(len(counts)):
         low, high, probe = -1.0, min(upper, 1e300), counts[row]

@@ -60,7 +60,9 @@ class Rounding:
         run(all_log_pmf, tuple(latent), counts, float(self.upper), out)
         return np.where(counts > self.upper, -np.inf, out).reshape(shape)
 
-    def weighted_pmf(self, mean: ArrayLike, sd: ArrayLike, weight: ArrayLike, row: np.ndarray, shape: tuple) -> np.ndarray:
+    def weighted_pmf(
+        self, mean: ArrayLike, sd: ArrayLike, weight: ArrayLike, row: np.ndarray, shape: tuple
+    ) -> np.ndarray:
         """Sum probabilities into `shape`, rows by counts from 0; the last count takes all above it."""
         _, (*latent, weights, rows) = self._standard(mean, sd, weight, row)
         tails = np.zeros(shape)
@@ -71,14 +73,20 @@ class Rounding:
         """The probability that a rounded normal is at most `count`."""
         return special.ndtr((self.threshold(np.asarray(count) + 1.0) - mean) / sd)
 
-    def quantile(self, probability: float, mean: ArrayLike, sd: ArrayLike, weight: ArrayLike, pooled: bool) -> np.ndarray:
+    def quantile(
+        self, probability: float, mean: ArrayLike, sd: ArrayLike, weight: ArrayLike, pooled: bool
+    ) -> np.ndarray:
         """The least count with this much probability at or below it.
 
         Arrays are (draw, row, component). Components are mixed, and so are draws if `pooled`.
         """
         (draws, rows, size), flat = self._standard(mean, sd, weight)
-        parts = [part.reshape(draws, rows, size).transpose(int(pooled), 1 - pooled, 2) for part in flat]
-        mean, sd, power, weight = (np.ascontiguousarray(part).reshape(-1, size * draws**pooled) for part in parts)
+        parts = [
+            part.reshape(draws, rows, size).transpose(int(pooled), 1 - pooled, 2) for part in flat
+        ]
+        mean, sd, power, weight = (
+            np.ascontiguousarray(part).reshape(-1, size * draws**pooled) for part in parts
+        )
         weight /= weight.sum(axis=1, keepdims=True)
         reached = np.sum(weight * (mean + special.ndtri(probability) * sd), axis=1)
         counts = np.minimum(Rounding(power.mean(axis=1)).count(reached), 1e299)

@@ -96,13 +96,26 @@ def start(arrays: Arrays, cells: Cells, patterns: list[Sparse], dense: bool) -> 
     prior[at:, at:] = np.tril(arrays.fixed_precision)
     pull[at:] = arrays.fixed_precision @ arrays.fixed_mean
     value = np.concatenate([np.zeros(at), arrays.fixed_mean])
-    firm = np.tril(linalg.block_diag(*(b.base for b in arrays.blocks for _ in range(b.copies)), prior[at:, at:]))
+    firm = np.tril(
+        linalg.block_diag(
+            *(b.base for b in arrays.blocks for _ in range(b.copies)), prior[at:, at:]
+        )
+    )
     firm_rank = size - sum(block.rank * block.copies for block in arrays.blocks)
     factor = envelope((np.arange(size) >= first[:, None]) | dense)
     return System(
-        value, np.zeros(size), prior, firm, firm_rank, pull, np.zeros((size, size)), np.zeros(size), factor,
-        np.zeros((5, size)), np.zeros(1, np.int64),
-    )  # fmt: skip
+        value,
+        np.zeros(size),
+        prior,
+        firm,
+        firm_rank,
+        pull,
+        np.zeros((size, size)),
+        np.zeros(size),
+        factor,
+        np.zeros((5, size)),
+        np.zeros(1, np.int64),
+    )
 
 
 @kernel

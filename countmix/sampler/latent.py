@@ -6,12 +6,35 @@ import math
 
 import numpy as np
 
-from countmix.native.batch import BELOW, CENTRE, HIGH, LOW, MASS, POINT, SCALE, SIZE, SPARE, WIDTH
-from countmix.native.batch import log_mass, measure, place, put
+from countmix.native.batch import (
+    BELOW,
+    CENTRE,
+    HIGH,
+    LOW,
+    MASS,
+    POINT,
+    SCALE,
+    SIZE,
+    SPARE,
+    WIDTH,
+    log_mass,
+    measure,
+    place,
+    put,
+)
 from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream, uniform
 from countmix.rounding.bins import WIDE_RATIO, narrow_sd
-from countmix.sampler.noise import wide_weight, WEIGHT, Noise, Rows, Tables, bin_around, inverse_sd, standardised
+from countmix.sampler.noise import (
+    WEIGHT,
+    Noise,
+    Rows,
+    Tables,
+    bin_around,
+    inverse_sd,
+    standardised,
+    wide_weight,
+)
 
 WIDE_MASS, _WIDE_BELOW = SPARE, SPARE + SIZE
 
@@ -35,7 +58,9 @@ def _load(rows: Rows, noise: Noise, k: int, i: int, centre: float, scale: float)
 
 
 @kernel
-def _draw(rng: Stream, bins: np.ndarray, latent: np.ndarray, start: int, step: int, size: int) -> None:
+def _draw(
+    rng: Stream, bins: np.ndarray, latent: np.ndarray, start: int, step: int, size: int
+) -> None:
     for k in range(size):
         bins[POINT + k] = uniform(rng)
     place(bins, size)

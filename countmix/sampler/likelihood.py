@@ -16,7 +16,15 @@ from countmix.native.compiler import inlined, kernel
 from countmix.native.normal import bin_share
 from countmix.rounding.bins import narrow_sd
 from countmix.sampler.latent import WIDE_MASS, log_components, measure_components
-from countmix.sampler.noise import wide_weight, WEIGHT, Noise, Rows, Tables, bin_around, standardised
+from countmix.sampler.noise import (
+    WEIGHT,
+    Noise,
+    Rows,
+    Tables,
+    bin_around,
+    standardised,
+    wide_weight,
+)
 
 
 class Trial(NamedTuple):
@@ -38,7 +46,13 @@ def prepare(rows: Rows) -> Trial:
     wave = series // SIZE * size + np.arange(size) - np.flatnonzero(starts)[series]
     order = np.argsort(wave, kind="stable")
     waves = np.append(np.unique(wave[order], return_index=True)[1], size)
-    return Trial(np.zeros(size), np.zeros(size + 1), np.zeros(size), order.astype(np.uint32), waves.astype(np.uint32))
+    return Trial(
+        np.zeros(size),
+        np.zeros(size + 1),
+        np.zeros(size),
+        order.astype(np.uint32),
+        waves.astype(np.uint32),
+    )
 
 
 @kernel
@@ -108,7 +122,9 @@ def hold_quantiles(rows: Rows, noise: Noise, trial: Trial) -> None:
         before = standardised(rows, tables, np.uint32(max(np.int64(i) - 1, 0)))
         mean, sharp = tables.links[rows.lag[i], 0] * before, tables.links[rows.lag[i], 2]
         low, high, width = _innovation_bin(rows, tables, i, rows.fitted[i], mean)
-        trial.share[at] = bin_share(low, high, width, (standardised(rows, tables, i) - mean) * sharp)
+        trial.share[at] = bin_share(
+            low, high, width, (standardised(rows, tables, i) - mean) * sharp
+        )
 
 
 @kernel
@@ -136,4 +152,6 @@ def serial(rows: Rows, noise: Noise, trial: Trial) -> float:
 def adopt_residuals(rows: Rows, noise: Noise, trial: Trial) -> None:
     """Set the latent values to those of the last call of `serial`."""
     for i in range(len(rows.latent)):
-        rows.latent[i] = rows.fitted[i] + trial.residual[i + 1] / noise.tables.kinds[rows.kind[i], 2]
+        rows.latent[i] = (
+            rows.fitted[i] + trial.residual[i + 1] / noise.tables.kinds[rows.kind[i], 2]
+        )

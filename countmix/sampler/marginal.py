@@ -54,14 +54,26 @@ class Move(NamedTuple):
     tuning: Slicer
 
 
-def prepare(path: Path, cells: np.ndarray, rows: Rows, densities: np.ndarray, tuning: Slicer) -> Move:
+def prepare(
+    path: Path, cells: np.ndarray, rows: Rows, densities: np.ndarray, tuning: Slicer
+) -> Move:
     """`cells` is the directions times the distinct design rows."""
     size = len(path.directions)
     return Move(
-        Path(*map(np.ascontiguousarray, path)), np.ascontiguousarray(cells), np.zeros((size, len(rows.latent))),
-        np.zeros(size), np.zeros((size, size)), np.zeros(len(densities)), densities,
-        np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(2), likelihood.prepare(rows), tuning,
-    )  # fmt: skip
+        Path(*map(np.ascontiguousarray, path)),
+        np.ascontiguousarray(cells),
+        np.zeros((size, len(rows.latent))),
+        np.zeros(size),
+        np.zeros((size, size)),
+        np.zeros(len(densities)),
+        densities,
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(2),
+        likelihood.prepare(rows),
+        tuning,
+    )
 
 
 @kernel
@@ -71,7 +83,11 @@ def aim(move: Move, rows: Rows, noise: Noise, cells: Cells, system: System) -> N
     move.log_factor[0] = 0.0
     for c in range(len(move.point)):
         beyond = c - len(path.free)
-        at = noise.value[path.free[c]] if beyond < 0 else dot(path.dual[beyond], system.value, 0, size)
+        at = (
+            noise.value[path.free[c]]
+            if beyond < 0
+            else dot(path.dual[beyond], system.value, 0, size)
+        )
         move.origin[c] = move.point[c] = at
         move.log_factor[0] += path.growth[c] * (at - path.anchor[c])
     grown = math.exp(move.log_factor[0])
@@ -100,8 +116,16 @@ def _log_priors(move: Move, system: System, walls: Walls) -> float:
     fill(value, 0.0)
     add_scaled(value, factor, system.value, 0, size)
     for c in range(coordinates):
-        add_scaled(value, factor * math.exp(move.log_factor[0]) * move.change[c], move.path.directions[c], 0, size)
-        total += move.change[c] * (move.slope[c] - 0.5 * dot(move.curvature[c], move.change, 0, coordinates))
+        add_scaled(
+            value,
+            factor * math.exp(move.log_factor[0]) * move.change[c],
+            move.path.directions[c],
+            0,
+            size,
+        )
+        total += move.change[c] * (
+            move.slope[c] - 0.5 * dot(move.curvature[c], move.change, 0, coordinates)
+        )
     for k in range(len(move.log_sds)):
         total += log_prior(move.densities, k, move.log_sds[k] + growth)
     multiply_symmetric(system.firm, system.factor.first, value, pull)
@@ -136,7 +160,13 @@ def _target(x: np.ndarray, given: tuple) -> float:
 
 @inlined
 def _draw(
-    rng: Stream, log_likelihood: Callable, move: Move, rows: Rows, noise: Noise, system: System, walls: Walls
+    rng: Stream,
+    log_likelihood: Callable,
+    move: Move,
+    rows: Rows,
+    noise: Noise,
+    system: System,
+    walls: Walls,
 ) -> None:
     given = (log_likelihood, move, rows, noise, system, walls)
     slice_step(rng, move.tuning, _target, given, move.point, _target(move.point, given))
@@ -145,13 +175,17 @@ def _draw(
 
 
 @kernel
-def draw_independent(rng: Stream, move: Move, rows: Rows, noise: Noise, system: System, walls: Walls) -> None:
+def draw_independent(
+    rng: Stream, move: Move, rows: Rows, noise: Noise, system: System, walls: Walls
+) -> None:
     """For independent noise. The latent values must be drawn before any step reads them."""
     _draw(rng, likelihood.independent, move, rows, noise, system, walls)
 
 
 @kernel
-def draw_serial(rng: Stream, move: Move, rows: Rows, noise: Noise, system: System, walls: Walls) -> None:
+def draw_serial(
+    rng: Stream, move: Move, rows: Rows, noise: Noise, system: System, walls: Walls
+) -> None:
     """For AR(1) noise."""
     likelihood.hold_quantiles(rows, noise, move.trial)
     _draw(rng, likelihood.serial, move, rows, noise, system, walls)

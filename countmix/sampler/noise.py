@@ -98,7 +98,11 @@ def bin_around(rows: Rows, tables: Tables, i: int, centre: float, scale: float) 
     count, kind = rows.count[i], rows.kind[i]
     shift, stretch = (tables.kinds[kind, 0] - centre) * scale, tables.kinds[kind, 1] * scale
     bins = tables.bins
-    return shift + stretch * bins[count, 0], shift + stretch * bins[count, 1], stretch * bins[count, 2]
+    return (
+        shift + stretch * bins[count, 0],
+        shift + stretch * bins[count, 1],
+        stretch * bins[count, 2],
+    )
 
 
 @inlined
@@ -116,7 +120,9 @@ def standardised(rows: Rows, tables: Tables, i: int) -> float:
 def jitter(arrays: Arrays) -> float:
     """The sd that remains without noise, to keep systems solvable: 1e-4 of the narrowest bin."""
     residual, counts = arrays.residual, np.maximum(arrays.residual.counts, 1)
-    rounding = Rounding(np.nan_to_num(residual.power), residual.reference, exposure=residual.exposure)
+    rounding = Rounding(
+        np.nan_to_num(residual.power), residual.reference, exposure=residual.exposure
+    )
     narrowest = np.min(rounding.threshold(counts + 1) - rounding.threshold(counts))
     return 1e-4 * float(np.clip(narrowest, 1e-6 * arrays.scale, arrays.scale))
 
@@ -147,9 +153,17 @@ def start(arrays: Arrays, generator: np.random.Generator) -> tuple[Rows, Noise]:
     links = np.tile([0.0, 1.0, 1.0, 0.0], (len(lags), 1))
     tables = Tables(np.zeros((len(counts), 3)), np.zeros((len(first), 3)), links)
     noise = Noise(
-        value, densities, counts.astype(float), kinds[first], lags, float(residual.upper),
-        math.log(residual.reference), tables, np.array([np.nan]), batch(),
-    )  # fmt: skip
+        value,
+        densities,
+        counts.astype(float),
+        kinds[first],
+        lags,
+        float(residual.upper),
+        math.log(residual.reference),
+        tables,
+        np.array([np.nan]),
+        batch(),
+    )
     run(refresh, noise)
 
     rounding = Rounding(value[POWER], residual.reference, exposure=residual.exposure)

@@ -29,7 +29,10 @@ class _Thread(threading.Thread):
 
     def __init__(self, target: Callable[[], None], stop: threading.Event) -> None:
         super().__init__(target=target, daemon=True)
-        self.stops: list[threading.Event] = [stop, *getattr(threading.current_thread(), "stops", [])]
+        self.stops: list[threading.Event] = [
+            stop,
+            *getattr(threading.current_thread(), "stops", []),
+        ]
 
 
 def _raise_if_stopped() -> None:
@@ -112,12 +115,21 @@ def _on_threads(jobs: Sequence[Callable], cores: int | None, show: Callable[[int
 
 
 def run_tasks(
-    function: Callable, tasks: Sequence[tuple], unit: str, cores: int | None, progress: bool | None, executor: Any
+    function: Callable,
+    tasks: Sequence[tuple],
+    unit: str,
+    cores: int | None,
+    progress: bool | None,
+    executor: Any,
 ) -> list:
     """Each task's result in order, or the exception that it raised."""
     jobs = [partial(function, *task) for task in tasks]
     with _announcing(progress), progress_bar(len(jobs), progress, unit) as show:
-        return _on_threads(jobs, cores, show) if executor is None else _on_executor(executor, jobs, show)
+        return (
+            _on_threads(jobs, cores, show)
+            if executor is None
+            else _on_executor(executor, jobs, show)
+        )
 
 
 def _announcing(progress: bool | None) -> Any:
@@ -125,7 +137,11 @@ def _announcing(progress: bool | None) -> Any:
 
 
 def sample(
-    arrays: Arrays, run: Run, cores: int | None = None, progress: bool | None = None, executor: Any = None
+    arrays: Arrays,
+    run: Run,
+    cores: int | None = None,
+    progress: bool | None = None,
+    executor: Any = None,
 ) -> dict[str, np.ndarray]:
     """All chains' draws by name, one chain after another."""
     done = [0] * run.chains
@@ -135,8 +151,14 @@ def sample(
         _raise_if_stopped()
 
     if executor is None:
-        jobs = [partial(run_chain, arrays, run, chain, partial(report, chain)) for chain in range(run.chains)]
-        with _announcing(progress), progress_bar(run.chains * run.sweeps, progress, "sweeps") as show:
+        jobs = [
+            partial(run_chain, arrays, run, chain, partial(report, chain))
+            for chain in range(run.chains)
+        ]
+        with (
+            _announcing(progress),
+            progress_bar(run.chains * run.sweeps, progress, "sweeps") as show,
+        ):
             chains = _on_threads(jobs, cores, lambda _: show(sum(done)))
     else:
         tasks = [(arrays, run, chain) for chain in range(run.chains)]

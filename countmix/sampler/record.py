@@ -26,7 +26,9 @@ def _keep(source: np.ndarray, kept: np.ndarray, every: int, clock: np.ndarray) -
     clock[0] += 1
 
 
-def recorders(sweep: Sweep, draws: int, thin: int, stride: int) -> tuple[dict[str, np.ndarray], list[Call]]:
+def recorders(
+    sweep: Sweep, draws: int, thin: int, stride: int
+) -> tuple[dict[str, np.ndarray], list[Call]]:
     """Arrays for the draws, and the steps that fill them."""
     sources = {"coefficients": (sweep.system.value, 1), "noise": (sweep.noise.value, 1)}
     for block, (_, _, smooth) in zip(sweep.arrays.blocks, sweep.smooths, strict=True):

@@ -56,10 +56,15 @@ def start(block: Block, at: int, fixed: int, system: System, rng: np.random.Gene
     system.value[at:end] = np.tile(ramp, block.copies)
     return Smooth(
         block.typical + rng.uniform(-0.5, 0.5, len(block.typical)),
-        np.array(block.densities), at, block.copies, np.zeros((block.size, block.size)), columns,
-        envelope(columns >= system.factor.first[columns, None]), np.zeros((2, len(columns))),
+        np.array(block.densities),
+        at,
+        block.copies,
+        np.zeros((block.size, block.size)),
+        columns,
+        envelope(columns >= system.factor.first[columns, None]),
+        np.zeros((2, len(columns))),
         slicer(np.full(len(block.typical), 0.4)),
-    )  # fmt: skip
+    )
 
 
 @kernel
@@ -122,7 +127,9 @@ def _follow(smooth: Smooth, system: System) -> None:
 
 
 @kernel
-def _log_density(x: np.ndarray, build: Callable, kind: Any, smooth: Smooth, system: System) -> float:
+def _log_density(
+    x: np.ndarray, build: Callable, kind: Any, smooth: Smooth, system: System
+) -> float:
     total = 0.0
     for k in range(len(x)):
         total += log_prior(smooth.densities, k, x[k])

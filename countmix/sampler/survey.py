@@ -14,7 +14,7 @@ from countmix.rounding.bins import narrow_sd
 from countmix.sampler.coefficients import System, membership
 from countmix.sampler.latent import given_neighbours
 from countmix.sampler.likelihood import log_noise_mass
-from countmix.sampler.noise import wide_weight, WEIGHT, Noise, Rows, bin_around, inverse_sd, refresh
+from countmix.sampler.noise import WEIGHT, Noise, Rows, bin_around, inverse_sd, refresh, wide_weight
 from countmix.sampler.random.factor import Factor
 
 _STEP = 0.05  # In sds, for differences in the linear predictor.
@@ -34,7 +34,9 @@ class Survey(NamedTuple):
 
 def blank(rows: int, parameters: int) -> Survey:
     """No states seen."""
-    return Survey(*np.zeros((3, rows)), np.zeros((parameters, rows)), np.zeros(rows), np.zeros(parameters))  # type: ignore[call-arg]
+    return Survey(
+        *np.zeros((3, rows)), np.zeros((parameters, rows)), np.zeros(rows), np.zeros(parameters)
+    )  # type: ignore[call-arg]
 
 
 @kernel
@@ -61,7 +63,11 @@ def _add_derivative(rows: Rows, noise: Noise, second: bool, times: float, out: n
     for i in range(len(out)):
         scale = noise.tables.kinds[rows.kind[i], 2] * sharp
         edges = bin_around(rows, noise.tables, i, rows.fitted[i], scale)
-        out[i] += times * (scale * scale if second else scale) * _derivatives(noise, edges, weight, second)
+        out[i] += (
+            times
+            * (scale * scale if second else scale)
+            * _derivatives(noise, edges, weight, second)
+        )
 
 
 @kernel
@@ -88,7 +94,9 @@ def measure(rows: Rows, noise: Noise, free: np.ndarray, survey: Survey) -> None:
 class Approximation:
     """A Gaussian posterior for coefficients and effects, with a given precision for each row."""
 
-    def __init__(self, arrays: Arrays, system: System, factors: list[Factor], weight: np.ndarray) -> None:
+    def __init__(
+        self, arrays: Arrays, system: System, factors: list[Factor], weight: np.ndarray
+    ) -> None:
         self.weight, self.cells, self.cell = weight, arrays.cells, arrays.cell
         self.in_cell = membership(arrays.cell, arrays.cells.shape[0])
         by_cell = sparse.diags_array(weight @ self.in_cell)
@@ -113,7 +121,9 @@ class Approximation:
         covariance = sparse.bsr_array((blocks, np.arange(levels), np.arange(levels + 1))).tocsr()
         return design, information, covariance, (weighted @ self.in_cell) @ self.cells
 
-    def respond(self, push: np.ndarray, directions: np.ndarray | None = None) -> tuple[np.ndarray, list]:
+    def respond(
+        self, push: np.ndarray, directions: np.ndarray | None = None
+    ) -> tuple[np.ndarray, list]:
         """How the mode moves when the rows' gradients gain each column of `push`.
 
         Returns the coefficients' directions (unless they are given), and for each factor its

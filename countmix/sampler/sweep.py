@@ -53,7 +53,9 @@ class Sweep:
         self.factors = [Factor(arrays, grouping, room, generator) for grouping in arrays.groupings]
         self.factors.sort(key=lambda factor: (factor.cuts_series, -factor.grouping.levels))
         dense = any(grouping.distribution != "normal" for grouping in arrays.groupings)
-        self.system = coefficients.start(arrays, self.cells, [f.cross.pattern for f in self.factors], dense)
+        self.system = coefficients.start(
+            arrays, self.cells, [f.cross.pattern for f in self.factors], dense
+        )
         self.smooths, at = [], 0
         for block in arrays.blocks:
             steps = BLOCK_STEPS[type(block)]
@@ -83,7 +85,12 @@ class Sweep:
     def steps(self) -> list[Call]:
         """One sweep."""
         calls = [call for move in self.marginals for call in self._marginal(move)]
-        noisy = self.arrays.residual.kind != "none"
+        # Labels of silent levels, their atoms and the curves beneath them each wait on the others.
+        tangled = len(self.held) > 1 and any(f.clustered and len(f.silent) for f in self.factors)
+        return calls + self._blocks() * (2 if tangled else 1)
+
+    def _blocks(self) -> list[Call]:
+        calls, noisy = [], self.arrays.residual.kind != "none"
         for factor in self.factors:
             calls += factor.silent_steps(self.rng, self.rows, self.noise, noisy and not self.serial)
         sds = Call(variance.draw_variance, self.rng, self.rows, self.noise, self.variance)
@@ -92,11 +99,26 @@ class Sweep:
             calls += [*self._likelihood(), *self._coefficients(self.order_walls, smooths=True)]
             calls.append(Call(coefficients.update_rows, self.rows, self.cells, self.system))
         for factor in self.factors:
-            calls += self._factor(factor, smooths=factor is self.factors[0] and not factor.cuts_series)
+            calls += self._factor(
+                factor, smooths=factor is self.factors[0] and not factor.cuts_series
+            )
         for nesting, inner, outer in self.nestings:
             pair = (inner.effects, inner.levels, outer.effects, outer.levels)
-            calls.append(Call(nested.gather_totals, nesting, inner.effects, outer.effects, outer.data))
-            calls.append(Call(nested.trade_variance, self.rng, nesting, inner.effects, inner.scales, outer.effects, outer.scales, outer.data))
+            calls.append(
+                Call(nested.gather_totals, nesting, inner.effects, outer.effects, outer.data)
+            )
+            calls.append(
+                Call(
+                    nested.trade_variance,
+                    self.rng,
+                    nesting,
+                    inner.effects,
+                    inner.scales,
+                    outer.effects,
+                    outer.scales,
+                    outer.data,
+                )
+            )
             calls += [*outer.steps(self.rng), Call(nested.restore_totals, nesting, *pair)]
         return calls + self._held()
 
@@ -106,14 +128,22 @@ class Sweep:
     def prepare_marginal(self, path: marginal.Path, pulls: list[tuple], tuning: Slicer) -> Marginal:
         """`pulls` holds, for each factor, its levels' information and how the path pulls on them."""
         densities = [block.densities[0] for block in self.arrays.blocks]
-        densities += [density for factor in self.factors for density in factor.grouping.sd_densities]
+        densities += [
+            density for factor in self.factors for density in factor.grouping.sd_densities
+        ]
         cells = (self.arrays.cells @ path.directions.T).T
         move = marginal.prepare(path, cells, self.rows, np.reshape(densities, (-1, 8)), tuning)
-        return Marginal(move, [follow.prepare(f.effects, *pull) for f, pull in zip(self.factors, pulls, strict=True)])
+        return Marginal(
+            move,
+            [follow.prepare(f.effects, *pull) for f, pull in zip(self.factors, pulls, strict=True)],
+        )
 
     def _marginal(self, marginal_move: Marginal) -> list[Call]:
         move, followers = marginal_move
-        before, after = [Call(marginal.aim, move, self.rows, self.noise, self.cells, self.system)], []
+        before, after = (
+            [Call(marginal.aim, move, self.rows, self.noise, self.cells, self.system)],
+            [],
+        )
         for at, (_, _, smooth) in enumerate(self.smooths):
             before.append(Call(smoothness.lend_sd, smooth, move.log_sds, at))
             after.append(Call(smoothness.grow_sd, smooth, self.system, move.log_factor))
@@ -122,14 +152,20 @@ class Sweep:
             shared = (way, factor.levels, factor.effects)
             before.append(Call(follow.aim, self.rng, *shared, factor.data, move, at))
             after.append(Call(follow.follow, *shared, factor.scales, move))
-            before.append(Call(levels.update_rows, self.rows, factor.levels, factor.effects, factor.data.s))
+            before.append(
+                Call(levels.update_rows, self.rows, factor.levels, factor.effects, factor.data.s)
+            )
             at += len(factor.grouping.sd_densities)
         draw = marginal.draw_serial if self.serial else marginal.draw_independent
         step = Call(draw, self.rng, move, self.rows, self.noise, self.system, self.order_walls)
         return [*before, *self._order(self.order_walls), step, *after]
 
     def _latent(self) -> Call:
-        draw = latent.draw_mixture if self.arrays.residual.kind == "mixture" else latent.draw_independent
+        draw = (
+            latent.draw_mixture
+            if self.arrays.residual.kind == "mixture"
+            else latent.draw_independent
+        )
         return Call(latent.draw_serial if self.serial else draw, self.rng, self.rows, self.noise)
 
     def _likelihood(self, *adjustments: Call) -> list[Call]:
@@ -150,7 +186,11 @@ class Sweep:
 
     def _factor(self, factor: Factor, smooths: bool) -> list[Call]:
         index, effects, data = factor.levels, factor.effects, factor.data
-        cut = [Call(weights.decouple, self.rng, self.weights, index.of_row)] if factor.cuts_series else []
+        cut = (
+            [Call(weights.decouple, self.rng, self.weights, index.of_row)]
+            if factor.cuts_series
+            else []
+        )
         return [
             *self._likelihood(*cut),
             Call(levels.gather, self.weights, self.cells, index, factor.cross, data),

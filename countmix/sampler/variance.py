@@ -58,7 +58,11 @@ def draw_variance(rng: Stream, rows: Rows, noise: Noise, step: Variance) -> None
     before = squares = products = earlier = 0.0
     for i in range(len(rows.latent)):
         now, lag = standardised(rows, noise.tables, i), rows.lag[i]
-        squares, products, earlier = squares + now * now, products + now * before, earlier + before * before
+        squares, products, earlier = (
+            squares + now * now,
+            products + now * before,
+            earlier + before * before,
+        )
         before = now
         if rows.lag[i + 1] != lag or i + 1 == len(rows.latent):  # Sums in memory would be slower.
             sums[lag, 1] += squares

@@ -100,7 +100,10 @@ def _rotate(place: np.ndarray, speed: np.ndarray, half_tangent: float) -> None:
     sine = 2.0 * half_tangent / (1.0 + half_tangent * half_tangent)
     cosine = 1.0 - sine * half_tangent
     for k in range(len(place)):
-        place[k], speed[k] = place[k] * cosine + speed[k] * sine, speed[k] * cosine - place[k] * sine
+        place[k], speed[k] = (
+            place[k] * cosine + speed[k] * sine,
+            speed[k] * cosine - place[k] * sine,
+        )
 
 
 @kernel

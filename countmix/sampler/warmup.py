@@ -73,7 +73,9 @@ class Warmup:
         """Without noise, shrink the sd slowly: that draws the curve into every bin."""
         if self.noiseless:
             state, arrays, share = self.sweep.noise, self.sweep.arrays, min(progress / 0.4, 1.0)
-            state.value[0] = share * math.log(noise.jitter(arrays)) + (1 - share) * math.log(0.3 * arrays.scale)
+            state.value[0] = share * math.log(noise.jitter(arrays)) + (1 - share) * math.log(
+                0.3 * arrays.scale
+            )
             run(noise.refresh, state)
 
     def _adapt(self, seen: Survey, mean: np.ndarray) -> None:
@@ -82,7 +84,12 @@ class Warmup:
             retune(tuning)
         walls.retune(sweep.order_walls, self._bounces(sweep.order_walls))
         for factor in sweep.factors:
-            quiet = np.bincount(factor.grouping.level, seen.share * (not self.noiseless) - _SILENT_LEVEL) < 0
+            quiet = (
+                np.bincount(
+                    factor.grouping.level, seen.share * (not self.noiseless) - _SILENT_LEVEL
+                )
+                < 0
+            )
             factor.silent = np.flatnonzero(quiet).astype(np.uint32)
         if self.noiseless:
             self._hold(np.ones(self.rows, bool))
@@ -98,7 +105,9 @@ class Warmup:
         if not len(mean) or np.all(known > _SLOW_DIRECTION * seen.precision):
             self._hold()
         else:
-            self._add_coefficient_moves(seen, mean, self._approximation(known) if sweep.serial or not observed else observed)
+            self._add_coefficient_moves(
+                seen, mean, self._approximation(known) if sweep.serial or not observed else observed
+            )
 
     def _approximation(self, weight: np.ndarray) -> Approximation:
         return Approximation(self.sweep.arrays, self.sweep.system, self.sweep.factors, weight)
@@ -111,9 +120,13 @@ class Warmup:
         path = Path(self.free, directions[:0], directions, growth, seen.noise)
         self.sweep.marginals.append(self.sweep.prepare_marginal(path, pulls, self.noise_tuning))
 
-    def _add_coefficient_moves(self, seen: Survey, mean: np.ndarray, observed: Approximation) -> None:
+    def _add_coefficient_moves(
+        self, seen: Survey, mean: np.ndarray, observed: Approximation
+    ) -> None:
         sweep, share, full = self.sweep, seen.share, seen.precision
-        crossed, directions = survey.slowness(observed.precisions[0], self._approximation(full).precisions[0])
+        crossed, directions = survey.slowness(
+            observed.precisions[0], self._approximation(full).precisions[0]
+        )
         slow = directions[:, crossed < _SLOW_DIRECTION]
         held, many = (share < _HELD_ROW) & bool(slow.size), slow.shape[1] > _FEW_DIRECTIONS
         self._hold(held, (share < _HELD_AGAIN) & many)
@@ -131,7 +144,9 @@ class Warmup:
 
     def _hold(self, *masks: np.ndarray) -> None:
         sweep, before = self.sweep, self.sweep.held
-        sweep.held = [holding.prepare(sweep.arrays, sweep.order, mask) for mask in masks if mask.any()]
+        sweep.held = [
+            holding.prepare(sweep.arrays, sweep.order, mask) for mask in masks if mask.any()
+        ]
         for (_, old), (_, new) in zip(before, sweep.held, strict=False):
             new.travel[:] = old.travel
             walls.retune(new, self._bounces(new))

@@ -28,7 +28,10 @@ _PROBE_ROWS = 50
 
 
 def _pack_priors(given: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: [type(p).__name__, asdict(p)] if isinstance(p, priors.Prior) else float(p) for name, p in given.items()}
+    return {
+        name: [type(p).__name__, asdict(p)] if isinstance(p, priors.Prior) else float(p)
+        for name, p in given.items()
+    }
 
 
 def _unpack_priors(packed: Mapping[str, Any]) -> dict[str, Any]:
@@ -41,19 +44,37 @@ def _meaning(design: Design) -> dict[str, list]:
     probe = np.arange(len(design.rows)) % -(-len(design.rows) // _PROBE_ROWS) == 0
     rows = design.rows.where(probe)
     rows.notes = []
-    matrices = [design.fixed.linear.matrix(rows), *(basis[np.flatnonzero(probe)] for basis in design.bases)]
-    matrices += [term.values(rows) for term in design.random] + [design.dispersion.matrix(rows, design.exposure[probe])]
-    sums = [np.cos(np.arange(len(rows))) @ (abs(matrix) @ (2 + np.sin(np.arange(matrix.shape[1])))) for matrix in matrices]
+    matrices = [
+        design.fixed.linear.matrix(rows),
+        *(basis[np.flatnonzero(probe)] for basis in design.bases),
+    ]
+    matrices += [term.values(rows) for term in design.random] + [
+        design.dispersion.matrix(rows, design.exposure[probe])
+    ]
+    sums = [
+        np.cos(np.arange(len(rows))) @ (abs(matrix) @ (2 + np.sin(np.arange(matrix.shape[1]))))
+        for matrix in matrices
+    ]
     sums += [np.cos(np.arange(len(rows))) @ term.levels(rows) for term in design.random]
     return {
         "names": [design.noise, *design.priors, *(term.distribution for term in design.random)],
-        "numbers": [float(x) for x in (design.reference, *sums, *(x for smooth in design.smooths for x in smooth.frozen()))],
+        "numbers": [
+            float(x)
+            for x in (
+                design.reference,
+                *sums,
+                *(x for smooth in design.smooths for x in smooth.frozen()),
+            )
+        ],
     }
 
 
 def save(posterior: Posterior, path: str | os.PathLike) -> None:
     """Write format version 1."""
-    design, arrays = posterior.design, {f"draws/{name}": values for name, values in posterior.arrays.items()}
+    design, arrays = (
+        posterior.design,
+        {f"draws/{name}": values for name, values in posterior.arrays.items()},
+    )
     source = design.source
 
     def put(array: np.ndarray) -> str:
@@ -65,9 +86,14 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
         "format": FORMAT,
         "version": VERSION,
         "formula": source.formula,
-        "options": {name: _pack_priors(value) if name == "priors" else pack_value(value) for name, value in options.items()},
+        "options": {
+            name: _pack_priors(value) if name == "priors" else pack_value(value)
+            for name, value in options.items()
+        },
         "priors": _pack_priors(design.priors),
-        "variables": {name: pack_value(value) for name, value in source.context.items() if not callable(value)},
+        "variables": {
+            name: pack_value(value) for name, value in source.context.items() if not callable(value)
+        },
         "functions": [name for name, value in source.context.items() if callable(value)],
         "matrix": list(source.matrix),
         "data": pack_frame(source.data, put),
@@ -79,48 +105,105 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
     container.write(path, manifest, arrays)
 
 
-def _shapes(design: Design, draws: int, kept: int, arrays: Mapping[str, np.ndarray]) -> dict[str, tuple]:
+def _shapes(
+    design: Design, draws: int, kept: int, arrays: Mapping[str, np.ndarray]
+) -> dict[str, tuple]:
     shapes: dict[str, tuple] = dict.fromkeys(("sd", "rho", "power", "weight"), (draws,))
-    shapes |= {"coefficients": (draws, design.columns), "dispersion": (draws, len(design.dispersion.names))}
+    shapes |= {
+        "coefficients": (draws, design.columns),
+        "dispersion": (draws, len(design.dispersion.names)),
+    }
     for k, smooth in enumerate(design.smooths):
         shapes[f"hyper/{k}"] = (draws, len(smooth.block(design.priors, design.scale).densities))
     for k, term in enumerate(design.random):
-        size, levels, slots = len(term.names), len(term.groups), max(arrays[f"weights/{k}"].shape[1], 1)
-        own = {"atoms": (draws, slots, size), "weights": (draws, slots), "spread": (draws, size, size), "mean": (draws, size)}
-        own |= {"clusters": (draws,), "tail": (draws,), "effects": (kept, levels, size), "labels": (kept, levels)}
+        size, levels, slots = (
+            len(term.names),
+            len(term.groups),
+            max(arrays[f"weights/{k}"].shape[1], 1),
+        )
+        own = {
+            "atoms": (draws, slots, size),
+            "weights": (draws, slots),
+            "spread": (draws, size, size),
+            "mean": (draws, size),
+        }
+        own |= {
+            "clusters": (draws,),
+            "tail": (draws,),
+            "effects": (kept, levels, size),
+            "labels": (kept, levels),
+        }
         shapes |= {f"{name}/{k}": shape for name, shape in own.items()}
     return shapes
 
 
 def _check_draws(posterior: Posterior) -> None:
     kept, run = posterior["kept"], posterior.run
-    for name, shape in (_shapes(posterior.design, len(posterior), len(kept), posterior.arrays) | {"failures": (run.chains,)}).items():
+    for name, shape in (
+        _shapes(posterior.design, len(posterior), len(kept), posterior.arrays)
+        | {"failures": (run.chains,)}
+    ).items():
         values = posterior[name]
         if values.shape != shape or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
             raise ValueError(f"the draws of {name} do not suit the model")
-    in_range = kept.dtype.kind == "i" and kept.ndim == 1 and kept.size and 0 <= kept[0] and kept[-1] < len(posterior)
+    in_range = (
+        kept.dtype.kind == "i"
+        and kept.ndim == 1
+        and kept.size
+        and 0 <= kept[0]
+        and kept[-1] < len(posterior)
+    )
     if not in_range or len(kept) % run.chains or np.any(np.diff(kept) <= 0):
         raise ValueError("the list of draws is out of order")
-    for name, low, high in (("sd", 1e-300, np.inf), ("power", 0, 2), ("rho", -1, 1), ("weight", 0, 1)):
+    for name, low, high in (
+        ("sd", 1e-300, np.inf),
+        ("power", 0, 2),
+        ("rho", -1, 1),
+        ("weight", 0, 1),
+    ):
         if np.any((posterior[name] < low) | (posterior[name] > high)):
             raise ValueError(f"the draws of {name} are out of range")
 
 
-def _restore(manifest: Any, arrays: Mapping[str, np.ndarray], functions: Mapping[str, Callable]) -> Posterior:
+def _restore(
+    manifest: Any, arrays: Mapping[str, np.ndarray], functions: Mapping[str, Callable]
+) -> Posterior:
     if lacking := [name for name in manifest["functions"] if name not in functions]:
         example = ", ".join(f"{name!r}: {name}" for name in lacking)
-        raise FormulaError(f"The formula calls your own {few(lacking)}, and a file holds no code. Pass it again: load(path, functions={{{example}}}).")
-    options = {name: _unpack_priors(value) if name == "priors" else unpack_value(value) for name, value in manifest["options"].items()}
+        raise FormulaError(
+            f"The formula calls your own {few(lacking)}, and a file holds no code. Pass it again: load(path, functions={{{example}}})."
+        )
+    options = {
+        name: _unpack_priors(value) if name == "priors" else unpack_value(value)
+        for name, value in manifest["options"].items()
+    }
     context = {name: unpack_value(value) for name, value in manifest["variables"].items()}
     context |= {name: functions[name] for name in manifest["functions"]}
     data = unpack_frame(manifest["data"], arrays.__getitem__)
     as_fitted = Options(**options | {"priors": _unpack_priors(manifest["priors"])})
-    design = Design(Source(manifest["formula"], data, as_fitted, context, tuple(manifest["matrix"]), restricted=True))
+    design = Design(
+        Source(
+            manifest["formula"],
+            data,
+            as_fitted,
+            context,
+            tuple(manifest["matrix"]),
+            restricted=True,
+        )
+    )
     design.source = replace(design.source, options=Options(**options))
     saved, now = manifest["meaning"], _meaning(design)
-    if saved["names"] != now["names"] or not np.allclose(saved["numbers"], now["numbers"], rtol=1e-6, atol=1e-9):
-        raise DataError("The formula no longer gives the columns that were fitted. Has a function that it calls changed?")
-    draws = {name.removeprefix("draws/"): values for name, values in arrays.items() if name.startswith("draws/")}
+    if saved["names"] != now["names"] or not np.allclose(
+        saved["numbers"], now["numbers"], rtol=1e-6, atol=1e-9
+    ):
+        raise DataError(
+            "The formula no longer gives the columns that were fitted. Has a function that it calls changed?"
+        )
+    draws = {
+        name.removeprefix("draws/"): values
+        for name, values in arrays.items()
+        if name.startswith("draws/")
+    }
     posterior = Posterior(design, checked_run(**manifest["run"]), draws)
     _check_draws(posterior)
     return posterior
@@ -134,9 +217,13 @@ def load(path: str | os.PathLike, functions: Mapping[str, Callable]) -> Posterio
             if manifest["format"] != FORMAT or manifest["version"] < 1:
                 raise ValueError("it belongs to another program")
             if manifest["version"] > VERSION:
-                raise DataError(f"The file has format version {manifest['version']}, which is newer than this countmix reads ({VERSION}). Upgrade countmix.")
+                raise DataError(
+                    f"The file has format version {manifest['version']}, which is newer than this countmix reads ({VERSION}). Upgrade countmix."
+                )
             return _restore(manifest, arrays, functions)
         except (DataError, FormulaError):
             raise
         except Exception as error:  # Damage can surface as nearly any kind of error.
-            raise DataError(f"{os.fspath(path)!r} is not a saved countmix fit, or is truncated or damaged: {error}") from error
+            raise DataError(
+                f"{os.fspath(path)!r} is not a saved countmix fit, or is truncated or damaged: {error}"
+            ) from error

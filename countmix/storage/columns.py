@@ -30,12 +30,22 @@ _FROM_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
 def pack_value(value: Any) -> Any:
     """A label or a setting as JSON."""
     value = value.item() if isinstance(value, np.number | np.bool_) else value
-    if value is None or isinstance(value, bool | int | str) or (isinstance(value, float) and math.isfinite(value)):
+    if (
+        value is None
+        or isinstance(value, bool | int | str)
+        or (isinstance(value, float) and math.isfinite(value))
+    ):
         return value
     if value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index):
-        kind = "tuple" if isinstance(value, tuple) else "list" if isinstance(value, list | range) else "array"
+        kind = (
+            "tuple"
+            if isinstance(value, tuple)
+            else "list"
+            if isinstance(value, list | range)
+            else "array"
+        )
         return {kind: [pack_value(item) for item in value]}
     if isinstance(value, dict):
         return {"dict": [pack_value(item) for item in value.items()]}
@@ -46,7 +56,9 @@ def pack_value(value: Any) -> Any:
     for tag, (kind_of, _) in _FROM_TEXT.items():
         if isinstance(value, kind_of):
             return {tag: str(value)}
-    raise DataError(f"A saved fit cannot hold a {type(value).__name__} such as {value!r}. Use text or numbers.")
+    raise DataError(
+        f"A saved fit cannot hold a {type(value).__name__} such as {value!r}. Use text or numbers."
+    )
 
 
 def unpack_value(packed: Any) -> Any:
@@ -58,7 +70,13 @@ def unpack_value(packed: Any) -> Any:
         return _MODULES[content]
     if tag in _FROM_TEXT:
         return _FROM_TEXT[tag][1](content)
-    containers: dict[str, Callable] = {"tuple": tuple, "list": list, "array": np.array, "dict": dict, "interval": lambda parts: pd.Interval(*parts)}
+    containers: dict[str, Callable] = {
+        "tuple": tuple,
+        "list": list,
+        "array": np.array,
+        "dict": dict,
+        "interval": lambda parts: pd.Interval(*parts),
+    }
     return containers[tag]([unpack_value(item) for item in content])
 
 
@@ -67,17 +85,30 @@ def pack_column(values: pd.Series | pd.Index, put: Put) -> dict[str, Any]:
     column, dtype = pd.Series(values), values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         categories = pack_column(dtype.categories, put)
-        return {"type": "categorical", "codes": put(column.cat.codes.to_numpy()), "categories": categories, "ordered": bool(dtype.ordered)}
+        return {
+            "type": "categorical",
+            "codes": put(column.cat.codes.to_numpy()),
+            "categories": categories,
+            "ordered": bool(dtype.ordered),
+        }
     if isinstance(dtype, pd.PeriodDtype):
         return {"type": "period", "values": put(column.array.asi8), "dtype": str(dtype)}
     if isinstance(dtype, pd.DatetimeTZDtype):
         offset = dtype.tz.utcoffset(None)
-        zone = offset.total_seconds() if offset is not None else str(getattr(dtype.tz, "_filename", dtype.tz)).rpartition("zoneinfo/")[2]
+        zone = (
+            offset.total_seconds()
+            if offset is not None
+            else str(getattr(dtype.tz, "_filename", dtype.tz)).rpartition("zoneinfo/")[2]
+        )
         return {"type": "zoned", "values": put(column.dt.tz_convert(None).to_numpy()), "zone": zone}
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         return {"type": "plain", "values": put(column.to_numpy())}
     codes, labels = pd.factorize(column)
-    return {"type": "labels", "codes": put(codes.astype(np.int32)), "labels": [pack_value(label) for label in labels]}
+    return {
+        "type": "labels",
+        "codes": put(codes.astype(np.int32)),
+        "labels": [pack_value(label) for label in labels],
+    }
 
 
 def unpack_column(packed: dict[str, Any], get: Get) -> pd.Series:
@@ -94,7 +125,9 @@ def unpack_column(packed: dict[str, Any], get: Get) -> pd.Series:
         return pd.Series(pd.arrays.PeriodArray(values, dtype=pd.PeriodDtype(packed["dtype"])))
     if kind == "zoned":
         zone = packed["zone"]
-        zone = datetime.timezone(datetime.timedelta(seconds=zone)) if isinstance(zone, float) else zone
+        zone = (
+            datetime.timezone(datetime.timedelta(seconds=zone)) if isinstance(zone, float) else zone
+        )
         if isinstance(zone, str) and (zone.startswith(("dateutil", "/")) or ".." in zone):
             raise ValueError(f"{zone!r} is not the name of a time zone")
         return pd.Series(values).dt.tz_localize("UTC").dt.tz_convert(zone)
@@ -114,6 +147,13 @@ def pack_frame(frame: pd.DataFrame, put: Put) -> dict[str, Any]:
 
 def unpack_frame(packed: dict[str, Any], get: Get) -> pd.DataFrame:
     """The inverse of `pack_frame`."""
-    levels = [unpack_column(level, get).infer_objects().rename(unpack_value(name)) for name, level in packed["index"]]
+    levels = [
+        unpack_column(level, get).infer_objects().rename(unpack_value(name))
+        for name, level in packed["index"]
+    ]
     frame = pd.DataFrame({name: unpack_column(column, get) for name, column in packed["columns"]})
-    return frame.set_axis(pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0], tupleize_cols=False))
+    return frame.set_axis(
+        pd.MultiIndex.from_arrays(levels)
+        if len(levels) > 1
+        else pd.Index(levels[0], tupleize_cols=False)
+    )

@@ -23,7 +23,10 @@ FOLDS = 5
 CASES = {
     "MASS::epil": ("y", "lbase * trt + lage + V4 + (1|subject)"),
     "lme4::grouseticks": ("TICKS", "factor(YEAR) + scale(HEIGHT) + (1|BROOD) + (1|LOCATION)"),
-    "lme4::Arabidopsis": ("total.fruits", "factor(nutrient) * amd + factor(rack) + status + (1|popu) + (1|gen)"),
+    "lme4::Arabidopsis": (
+        "total.fruits",
+        "factor(nutrient) * amd + factor(rack) + status + (1|popu) + (1|gen)",
+    ),
     "nlme::Ovary": ("follicles", "sin(2 * pi * Time) + cos(2 * pi * Time) + (1|Mare)"),
     "mlmRev::Mmmec": ("deaths", "scale(uvb) + (1|region) + (1|nation) + offset(log(expected))"),
     "AER::Fatalities": ("nfatal1517", "beertax + scale(year) + (1|state) + offset(log(pop1517))"),
@@ -36,7 +39,10 @@ CASES = {
     "datasets::InsectSprays": ("count", "spray"),
     "datasets::warpbreaks": ("breaks", "wool * tension"),
     "MASS::Insurance": ("Claims", "factor(District) + Group + Age + offset(log(Holders))"),
-    "AER::RecreationDemand": ("trips", "quality + ski + income + userfee + log(costS) + log(costC)"),
+    "AER::RecreationDemand": (
+        "trips",
+        "quality + ski + income + userfee + log(costS) + log(costC)",
+    ),
     "COUNT::badhealth": ("numvisit", "badh + scale(age)"),
     "COUNT::fishing": ("totabund", "scale(meandepth) + period + offset(log(sweptarea))"),
     "carData::Ornstein": ("interlocks", "log(assets) + nation + sector"),
@@ -52,8 +58,9 @@ def load(name):
 
 def countmix_score(formula, data, **options):
     scores = [
-        cm.fit(formula, data[data.fold != k], chains=2, seed=k, progress=False, **options)
-        .log_predictive(data[data.fold == k])
+        cm.fit(
+            formula, data[data.fold != k], chains=2, seed=k, progress=False, **options
+        ).log_predictive(data[data.fold == k])
         for k in range(FOLDS)
     ]
     return pd.concat(scores).mean()

@@ -18,9 +18,20 @@ def curves(fit, new=GRID):
     return fit.get_prediction(new, "latent").draws.reshape(-1, len(new))
 
 
-@pytest.mark.parametrize("term", ["bs(x)", "bs(x, knots=[1, 2, 4, 6, 7, 9, 11])", "bs(x, degree=2, penalty=1, df=20)", "gp(x, k=40)", "gp(x, kernel='matern52', k=40)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(x)",
+        "bs(x, knots=[1, 2, 4, 6, 7, 9, 11])",
+        "bs(x, degree=2, penalty=1, df=20)",
+        "gp(x, k=40)",
+        "gp(x, kernel='matern52', k=40)",
+    ],
+)
 def test_a_curve_is_recovered(term):
-    draws = curves(short_fit(f"y ~ {term}", {"x": X, "y": counts(4 + 2 * np.sin(X))}, transform="identity"))
+    draws = curves(
+        short_fit(f"y ~ {term}", {"x": X, "y": counts(4 + 2 * np.sin(X))}, transform="identity")
+    )
     error = draws.mean(axis=0) - 4 - 2 * np.sin(GRID.x)
     assert np.sqrt(np.mean(error**2)) < 0.25
     assert np.mean(np.abs(error) < 2.5 * draws.std(axis=0)) > 0.85
@@ -29,20 +40,34 @@ def test_a_curve_is_recovered(term):
 @pytest.mark.parametrize(("direction", "sign"), [("increasing", 1), ("decreasing", -1)])
 def test_every_draw_of_a_monotone_curve_is_monotone(direction, sign):
     truth = lambda x: 8 + sign * 3 * np.tanh(x - 6)  # noqa: E731
-    draws = curves(short_fit(f"y ~ bs(x, monotone='{direction}')", {"x": X, "y": counts(truth(X))}, transform="identity"))
+    draws = curves(
+        short_fit(
+            f"y ~ bs(x, monotone='{direction}')",
+            {"x": X, "y": counts(truth(X))},
+            transform="identity",
+        )
+    )
     assert np.all(sign * np.diff(draws) > -1e-9)
     assert np.abs(draws.mean(axis=0) - truth(GRID.x)).max() < 0.6
 
 
 def test_a_cyclic_curve_repeats():
-    fit = short_fit("y ~ bs(x, cyclic=12)", {"x": X, "y": counts(5 + 2 * np.cos(X * np.pi / 6))}, transform="identity")
+    fit = short_fit(
+        "y ~ bs(x, cyclic=12)",
+        {"x": X, "y": counts(5 + 2 * np.cos(X * np.pi / 6))},
+        transform="identity",
+    )
     assert curves(fit) == pytest.approx(curves(fit, GRID + 36))
     assert np.abs(curves(fit).mean(axis=0) - 5 - 2 * np.cos(GRID.x * np.pi / 6)).max() < 0.3
 
 
 def test_a_varying_coefficient():
     w = np.cos(np.arange(600))
-    fit = short_fit("y ~ bs(x):w", {"x": X, "w": w, "y": counts(9 + 3 * np.sin(X / 2) * w)}, transform="identity")
+    fit = short_fit(
+        "y ~ bs(x):w",
+        {"x": X, "w": w, "y": counts(9 + 3 * np.sin(X / 2) * w)},
+        transform="identity",
+    )
     slope = curves(fit, GRID.assign(w=1)) - curves(fit, GRID.assign(w=0))
     assert np.sqrt(np.mean((slope.mean(axis=0) - 3 * np.sin(GRID.x / 2)) ** 2)) < 0.3
 
@@ -56,7 +81,9 @@ def test_a_spline_continues_as_a_line():
 
 def test_the_grid_agrees_with_the_exact_process_and_reports_its_error():
     data = {"x": X[:80], "y": counts(4 + 2 * np.sin(X[:80]))}
-    exact, gridded = (short_fit(f"y ~ gp(x{k})", data, transform="identity") for k in ("", ", k=50"))
+    exact, gridded = (
+        short_fit(f"y ~ gp(x{k})", data, transform="identity") for k in ("", ", k=50")
+    )
     inside = GRID[GRID.x.between(X[:80].min(), X[:80].max())]
     a, b = curves(exact, inside), curves(gridded, inside)
     assert np.all(np.abs(a.mean(axis=0) - b.mean(axis=0)) < 0.4 * a.std(axis=0))
@@ -69,10 +96,20 @@ def test_the_grid_agrees_with_the_exact_process_and_reports_its_error():
 
 
 def test_far_from_the_data_a_process_returns_to_its_prior():
-    fit = short_fit("y ~ gp(x, trend=False)", {"x": X[:60], "y": counts(6 + 2 * np.sin(X[:60]))}, transform="identity", draws=500)
-    far = curves(fit, pd.DataFrame({"x": [500.0, 500.001, 900.0]})) - fit.draws.Intercept.to_numpy()[:, None]
+    fit = short_fit(
+        "y ~ gp(x, trend=False)",
+        {"x": X[:60], "y": counts(6 + 2 * np.sin(X[:60]))},
+        transform="identity",
+        draws=500,
+    )
+    far = (
+        curves(fit, pd.DataFrame({"x": [500.0, 500.001, 900.0]}))
+        - fit.draws.Intercept.to_numpy()[:, None]
+    )
     white = far / fit.draws["sd(gp(x))"].to_numpy()[:, None]
-    assert np.cov(white.T) == pytest.approx(np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]]), abs=4 * np.sqrt(2 / 1000))
+    assert np.cov(white.T) == pytest.approx(
+        np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]]), abs=4 * np.sqrt(2 / 1000)
+    )
 
 
 def test_without_noise_the_process_passes_through_every_bin():
@@ -86,7 +123,10 @@ def test_without_noise_the_process_passes_through_every_bin():
 def test_prior_simulation_follows_the_priors():
     priors = {"Intercept": cm.priors.Normal(5, 1), "sd(residual)": cm.priors.LogNormal(0.5, 0.01)}
     model = cm.CountMix.from_formula("y ~ 1", {"y": [1, 2]}, transform="identity", priors=priors)
-    drawn, latent = (model.simulate_prior(size=4000, which=which, seed=0).iloc[0] for which in ("count", "latent"))
+    drawn, latent = (
+        model.simulate_prior(size=4000, which=which, seed=0).iloc[0]
+        for which in ("count", "latent")
+    )
     assert (latent.mean(), latent.std()) == pytest.approx((5, 1), abs=0.07)
     assert (drawn.mean(), drawn.var()) == pytest.approx((5.5, 1.25 + 1 / 12), abs=0.12)
     assert "Intercept    ~ Normal(mean=5, sd=1)" in str(model.priors)

@@ -26,7 +26,9 @@ def changed(**values):
 @pytest.mark.parametrize("column", ["y", "x", "mare", "visit", "days"])
 def test_a_missing_value_drops_its_row_and_leaves_a_gap(column):
     with pytest.warns(cm.DataWarning, match=f"1 of 308 rows with missing values in {column}"):
-        fit = short_fit(FORMULA, changed(**{column: np.nan}).set_axis([0] * 308), draws=10, warmup=10)
+        fit = short_fit(
+            FORMULA, changed(**{column: np.nan}).set_axis([0] * 308), draws=10, warmup=10
+        )
     assert "307 (1 dropped)" in str(fit.summary())
     assert assemble(fit._design).residual.lags[4:7].tolist() == [1, 2, 1]
     with pytest.raises(cm.DataError, match="row 5"):
@@ -137,7 +139,16 @@ ROWS = st.tuples(
     st.sampled_from(["a", "b", "c", None]),
     st.floats(0.01, 100),
 )
-FORMULAS = ["y ~ x", "y ~ g", "y ~ bs(x) + (1|g)", "y ~ (x|g)", "y ~ gp(x)", "y ~ ar1(t|g)", "y ~ x + offset(log(t))", "y ~ bs(t, monotone='increasing')"]
+FORMULAS = [
+    "y ~ x",
+    "y ~ g",
+    "y ~ bs(x) + (1|g)",
+    "y ~ (x|g)",
+    "y ~ gp(x)",
+    "y ~ ar1(t|g)",
+    "y ~ x + offset(log(t))",
+    "y ~ bs(t, monotone='increasing')",
+]
 
 
 def ends_in_a_finite_fit_or_our_error(rows, formula, transform, random):
@@ -145,7 +156,9 @@ def ends_in_a_finite_fit_or_our_error(rows, formula, transform, random):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cm.DataWarning)
         try:
-            fit = short_fit(formula, data, transform=transform, random=random, chains=1, draws=10, warmup=40)
+            fit = short_fit(
+                formula, data, transform=transform, random=random, chains=1, draws=10, warmup=40
+            )
         except cm.DataError as error:
             assert str(error)
             return
@@ -153,7 +166,12 @@ def ends_in_a_finite_fit_or_our_error(rows, formula, transform, random):
     assert np.isfinite(fit.predict(which="latent")).all()
 
 
-FRAMES = given(st.lists(ROWS, min_size=1, max_size=12), st.sampled_from(FORMULAS), st.sampled_from(["auto", "identity", "log"]), st.sampled_from(["dp_mixture", "dp"]))
+FRAMES = given(
+    st.lists(ROWS, min_size=1, max_size=12),
+    st.sampled_from(FORMULAS),
+    st.sampled_from(["auto", "identity", "log"]),
+    st.sampled_from(["dp_mixture", "dp"]),
+)
 
 
 @settings(max_examples=80)

@@ -11,7 +11,16 @@ from countmix.formula.parse import parse
 from countmix.formula.terms import term_name
 
 ROW = np.arange(36)
-DATA = pd.DataFrame({"y": ROW % 5, "x": np.sin(ROW), "w": ROW % 7 + 1.0, "g": ROW // 6, "t": ROW % 6, "f": list("abc") * 12})
+DATA = pd.DataFrame(
+    {
+        "y": ROW % 5,
+        "x": np.sin(ROW),
+        "w": ROW % 7 + 1.0,
+        "g": ROW // 6,
+        "t": ROW % 6,
+        "f": list("abc") * 12,
+    }
+)
 
 
 def model(formula, **options):
@@ -32,7 +41,9 @@ def model(formula, **options):
 )
 def test_bars_mean_what_they_do_in_lme4(text, bars):
     formula = parse(f"y ~ x + {text}")
-    assert [([*map(term_name, b.terms)], term_name(b.group), b.correlated) for b in formula.bars] == bars
+    assert [
+        ([*map(term_name, b.terms)], term_name(b.group), b.correlated) for b in formula.bars
+    ] == bars
     assert [*map(term_name, formula.fixed)] == ["", "x"]
 
 
@@ -66,12 +77,41 @@ def test_a_bad_formula_names_the_cause(formula, words):
         model(formula)
 
 
-ATOMS = st.sampled_from(["x", "w", "g", "t", "f", "y", "1", "0", "2", ".", "`x`", "'a'", "None", "by=f", "df=4", "k=5", "penalty=None", "cyclic=3", ""])
+ATOMS = st.sampled_from(
+    [
+        "x",
+        "w",
+        "g",
+        "t",
+        "f",
+        "y",
+        "1",
+        "0",
+        "2",
+        ".",
+        "`x`",
+        "'a'",
+        "None",
+        "by=f",
+        "df=4",
+        "k=5",
+        "penalty=None",
+        "cyclic=3",
+        "",
+    ]
+)
 CALLS = ["bs", "s", "gp", "ar1", "offset", "C", "I", "log", "poly", "scale", "Q", "np.exp", ""]
 PIECES = st.recursive(
     ATOMS,
-    lambda inner: st.builds("{}({})".format, st.sampled_from(CALLS), inner)
-    | st.builds("{}{}{}".format, inner, st.sampled_from([" + ", " + ", " - ", ":", "*", "/", "|", "||", "^", ", ", "~"]), inner),
+    lambda inner: (
+        st.builds("{}({})".format, st.sampled_from(CALLS), inner)
+        | st.builds(
+            "{}{}{}".format,
+            inner,
+            st.sampled_from([" + ", " + ", " - ", ":", "*", "/", "|", "||", "^", ", ", "~"]),
+            inner,
+        )
+    ),
     max_leaves=7,
 )
 
@@ -86,13 +126,20 @@ def ends_in_a_model_or_our_error(formula):
 
 
 @settings(max_examples=400)
-@given(PIECES.map("y ~ {}".format) | st.text("yxg ~+|()1:`'[]{}.\\%#\n", max_size=14) | st.text(max_size=20))
+@given(
+    PIECES.map("y ~ {}".format)
+    | st.text("yxg ~+|()1:`'[]{}.\\%#\n", max_size=14)
+    | st.text(max_size=20)
+)
 def test_any_text(formula):
     ends_in_a_model_or_our_error(formula)
 
 
 @pytest.mark.slow
 @settings(max_examples=20_000)
-@given(PIECES.map("y ~ {}".format) | st.builds("y ~ {}{}{}".format, PIECES, st.text(max_size=2), PIECES))
+@given(
+    PIECES.map("y ~ {}".format)
+    | st.builds("y ~ {}{}{}".format, PIECES, st.text(max_size=2), PIECES)
+)
 def test_any_text_at_length(formula):
     ends_in_a_model_or_our_error(formula)

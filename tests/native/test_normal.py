@@ -10,7 +10,10 @@ from countmix.native.calls import run
 from countmix.native.compiler import kernel
 
 EDGES = [-40, -12, -5.2, -4.9, -1, -1e-4, 0, 0.3, 4.9, 8.4, 25, 40]
-BINS = [(low, width) for low, width in itertools.product(EDGES, [1e-12, 1e-7, 9e-4, 2e-3, 0.05, 1, 6, np.inf])]
+BINS = [
+    (low, width)
+    for low, width in itertools.product(EDGES, [1e-12, 1e-7, 9e-4, 2e-3, 0.05, 1, 6, np.inf])
+]
 SHARES = [1e-6, 0.2, 0.5, 0.97]
 
 
@@ -34,14 +37,19 @@ def evaluated(cases):
 
 
 def exact_mass(low, high):
-    return mpmath.ncdf(high) - mpmath.ncdf(low) if low < 0 else mpmath.ncdf(-low) - mpmath.ncdf(-high)
+    return (
+        mpmath.ncdf(high) - mpmath.ncdf(low) if low < 0 else mpmath.ncdf(-low) - mpmath.ncdf(-high)
+    )
 
 
 @pytest.mark.parametrize("side", [1, -1])
 def test_bin_probabilities_against_mpmath(side):
     cases = [(*sorted([side * low, side * (low + width)]), width, 0.5) for low, width in BINS]
     with mpmath.workdps(50):
-        exact = [float(mpmath.log(exact_mass(mpmath.mpf(low), mpmath.mpf(low) + width))) for low, width in BINS]
+        exact = [
+            float(mpmath.log(exact_mass(mpmath.mpf(low), mpmath.mpf(low) + width)))
+            for low, width in BINS
+        ]
     assert evaluated(cases)[0] == pytest.approx(exact, abs=1e-7)
 
 
@@ -52,7 +60,9 @@ def test_truncated_normal_quantiles_against_mpmath(share):
     with mpmath.workdps(50):
         for (low, width), point, recovered in zip(BINS, alone, back, strict=True):
             assert low <= point <= low + width
-            reached = exact_mass(mpmath.mpf(low), mpmath.mpf(point)) / exact_mass(mpmath.mpf(low), mpmath.mpf(low) + width)
+            reached = exact_mass(mpmath.mpf(low), mpmath.mpf(point)) / exact_mass(
+                mpmath.mpf(low), mpmath.mpf(low) + width
+            )
             resolution = 1e-6 + 4 * np.spacing(abs(point)) / width
             assert abs(reached - share) < resolution, (low, width)
             assert abs(recovered - share) < resolution, (low, width)
@@ -65,7 +75,11 @@ def tabulate(x, mass, out):
 
 
 def test_distribution_and_quantile_functions():
-    x, mass, out = np.linspace(-8.4, 8.4, 20_001), special.expit(np.linspace(-40, 30, 20_001)), np.zeros((2, 20_001))
+    x, mass, out = (
+        np.linspace(-8.4, 8.4, 20_001),
+        special.expit(np.linspace(-40, 30, 20_001)),
+        np.zeros((2, 20_001)),
+    )
     run(tabulate, x, mass, out)
     assert out[0] == pytest.approx(special.ndtr(x), rel=1e-9, abs=0)
     assert out[1] == pytest.approx(special.ndtri(mass), abs=1e-9)
@@ -84,6 +98,8 @@ def variates(rng, out):
 
 def test_variates_have_their_distributions():
     run(variates, random.stream(1), out := np.zeros((4, 100_000)))
-    for values, law in zip(out, [stats.uniform, stats.norm, stats.gamma(0.3), stats.gamma(7)], strict=True):
+    for values, law in zip(
+        out, [stats.uniform, stats.norm, stats.gamma(0.3), stats.gamma(7)], strict=True
+    ):
         assert stats.kstest(values, law.cdf).pvalue > 1e-3
     assert out[0, 0] == pytest.approx(np.random.Generator(np.random.SFC64(1)).random(), abs=1e-15)

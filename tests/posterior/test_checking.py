@@ -13,7 +13,9 @@ def series(rho, subjects=30, length=20, mean=4.0):
     for t in range(1, length):
         noise[t] = rho * noise[t - 1] + np.sqrt(1 - rho**2) * noise[t]
     t, g = np.divmod(np.arange(noise.size), subjects)
-    return pd.DataFrame({"t": t, "g": g, "y": np.ceil(mean + rng.normal(size=subjects) + 2 * noise).ravel().clip(0)})
+    return pd.DataFrame(
+        {"t": t, "g": g, "y": np.ceil(mean + rng.normal(size=subjects) + 2 * noise).ravel().clip(0)}
+    )
 
 
 def test_the_right_model_passes_and_has_white_residuals():
@@ -26,14 +28,22 @@ def test_the_right_model_passes_and_has_white_residuals():
 
 
 def test_missing_autocorrelation_is_flagged():
-    assert "ar1" in short_fit("y ~ (1|g)", series(0.7), transform="identity").check().verdict["autocorrelation"]
+    assert (
+        "ar1"
+        in short_fit("y ~ (1|g)", series(0.7), transform="identity")
+        .check()
+        .verdict["autocorrelation"]
+    )
 
 
 def test_extra_zeros_and_an_outlier_are_flagged():
     data = series(0, mean=12)
     data.loc[::6, "y"], data.loc[1, "y"] = 0, 60
     fit = short_fit("y ~ 1", data, transform="identity")
-    assert fit.check().verdict[["zeros", "largest"]].tolist() == ["more zeros than the model expects", "larger than the model expects"]
+    assert fit.check().verdict[["zeros", "largest"]].tolist() == [
+        "more zeros than the model expects",
+        "larger than the model expects",
+    ]
     assert stats.kstest(fit.quantile_residuals(), "norm").pvalue < 1e-6
 
 
@@ -58,10 +68,15 @@ def test_an_influential_row_gets_a_pareto_warning():
 
 def test_compare_ranks_and_refuses_other_data():
     data = series(0.7, subjects=10)
-    fits = {name: short_fit(f"y ~ {name}", data, transform="identity") for name in ("(1|g)", "(1|g) + ar1(t|g)")}
+    fits = {
+        name: short_fit(f"y ~ {name}", data, transform="identity")
+        for name in ("(1|g)", "(1|g) + ar1(t|g)")
+    }
     table, scores = cm.compare(fits), [fit.loo().pointwise for fit in fits.values()]
     assert table.index[0] == "(1|g) + ar1(t|g)"
-    assert table.se_diff.iloc[1] == pytest.approx(np.sqrt(len(data) * (scores[0] - scores[1]).var()))
+    assert table.se_diff.iloc[1] == pytest.approx(
+        np.sqrt(len(data) * (scores[0] - scores[1]).var())
+    )
     with pytest.raises(cm.DataError, match="different data"):
         cm.compare(fits | {"other": short_fit("y ~ 1", data.assign(y=data.y[::-1].to_numpy()))})
 
@@ -71,8 +86,13 @@ def test_holding_out_whole_subjects_is_harder():
     assert fit.kfold(3, by="g").elpd < fit.kfold(3).elpd - 20
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::RuntimeWarning", "ignore::UserWarning")
-@pytest.mark.parametrize(("name", "response", "factor"), [("ovary", "follicles", "mare"), ("epilepsy", "seizures", "subject")])
+@pytest.mark.filterwarnings(
+    "ignore::FutureWarning", "ignore::RuntimeWarning", "ignore::UserWarning"
+)
+@pytest.mark.parametrize(
+    ("name", "response", "factor"),
+    [("ovary", "follicles", "mare"), ("epilepsy", "seizures", "subject")],
+)
 def test_arviz_reads_the_export(name, response, factor):
     import arviz
 
@@ -80,6 +100,10 @@ def test_arviz_reads_the_export(name, response, factor):
     exported = fit.to_arviz()
     assert exported.posterior[f"Intercept|{factor}"].dims == ("chain", "draw", factor)
     assert exported.posterior_predictive[response].shape == (2, 500, fit.nobs)
-    assert float(arviz.summary(exported, var_names=["Intercept"])["mean"].iloc[0]) == pytest.approx(fit.params.Intercept, abs=0.06)
+    assert float(arviz.summary(exported, var_names=["Intercept"])["mean"].iloc[0]) == pytest.approx(
+        fit.params.Intercept, abs=0.06
+    )
     theirs = arviz.loo(exported)
-    assert (theirs.elpd if hasattr(theirs, "elpd") else theirs.elpd_loo) == pytest.approx(fit.loo().elpd, abs=1)
+    assert (theirs.elpd if hasattr(theirs, "elpd") else theirs.elpd_loo) == pytest.approx(
+        fit.loo().elpd, abs=1
+    )

@@ -29,8 +29,13 @@ def test_rate_ratios_are_a_poisson_regressions():
 
 def test_curves_are_predictions_with_other_predictors_held(epilepsy):
     fit = classic("epilepsy")
-    new = pd.DataFrame({"period": 2, "baseline": epilepsy.baseline.mean(), "treatment": ["placebo", "progabide"]})
-    expected = fit.predict(new, random="population") @ epilepsy.treatment.value_counts(normalize=True).sort_index().to_numpy()
+    new = pd.DataFrame(
+        {"period": 2, "baseline": epilepsy.baseline.mean(), "treatment": ["placebo", "progabide"]}
+    )
+    expected = (
+        fit.predict(new, random="population")
+        @ epilepsy.treatment.value_counts(normalize=True).sort_index().to_numpy()
+    )
     found = fit.effects("period", at={"period": [2]})
     assert list(found) == ["period", "estimate", "conf_low", "conf_high"]
     assert found.estimate.item() == pytest.approx(expected)
@@ -48,7 +53,9 @@ def test_summaries_and_contrasts_follow_from_the_curves():
 
     curves = table().pivot(index="week", columns="dose", values="estimate")
     assert table(summarize="mean").estimate.to_numpy() == pytest.approx(curves.mean().to_numpy())
-    assert table(summarize="cumulative").estimate.to_numpy() == pytest.approx(curves.cumsum().to_numpy().T.ravel())
+    assert table(summarize="cumulative").estimate.to_numpy() == pytest.approx(
+        curves.cumsum().to_numpy().T.ravel()
+    )
     difference = table(contrast="difference", reference=6).query("dose == 12")
     assert difference.estimate.to_numpy() == pytest.approx((curves[12] - curves[6]).to_numpy())
     ratio = table(contrast="ratio", reference=6).query("dose == 12").estimate.iloc[-1]
@@ -67,7 +74,9 @@ def test_onset_matches_simulated_mice():
     new = pd.DataFrame({"week": range(1, 27), "dose": 3.0, "mouse": -1})
     seen = bioassay().simulate(new, 6000, seed=0).to_numpy() > 0
     assert found["any"][3] == pytest.approx(seen.any(axis=0).mean(), abs=0.025)
-    assert found["first"][3] == pytest.approx(np.where(seen.any(axis=0), seen.argmax(axis=0) + 1, 26).mean(), abs=0.3)
+    assert found["first"][3] == pytest.approx(
+        np.where(seen.any(axis=0), seen.argmax(axis=0) + 1, 26).mean(), abs=0.3
+    )
     assert found.departs[[0, 0.75, 1.5]].isna().all()
     assert found.departs[12] <= found.departs[6] < found.departs[3]
 
@@ -76,7 +85,9 @@ def test_onset_allows_for_ar1():
     data = cm.datasets.simulate_inhaler(students=12).query("day <= 20")
     fit = short_fit("uses ~ day + (1|student) + ar1(day|student)", data, transform="identity")
     seen = fit.simulate({"day": [1, 2, 3], "student": [-1] * 3}, 40_000, seed=0).to_numpy() > 0
-    assert fit.onset("day", at={"day": [1, 2, 3]})["any"].item() == pytest.approx(seen.any(axis=0).mean(), abs=0.005)
+    assert fit.onset("day", at={"day": [1, 2, 3]})["any"].item() == pytest.approx(
+        seen.any(axis=0).mean(), abs=0.005
+    )
 
 
 def test_hypotheses():
@@ -92,7 +103,11 @@ def test_hypotheses():
 def test_two_kinds_of_subject_are_found():
     rng, subject = np.random.default_rng(0), np.repeat(np.arange(40), 10)
     kind = np.arange(40) % 4 == 0
-    fit = short_fit("y ~ (1|g)", {"g": subject, "y": np.ceil(rng.normal(10 + 6 * kind[subject]))}, transform="identity")
+    fit = short_fit(
+        "y ~ (1|g)",
+        {"g": subject, "y": np.ceil(rng.normal(10 + 6 * kind[subject]))},
+        transform="identity",
+    )
     found = fit.clusters()
     assert found.number.sum() == pytest.approx(1)
     assert found.shared.to_numpy()[np.ix_(kind, ~kind)].max() < 0.01
@@ -103,7 +118,15 @@ def test_two_kinds_of_subject_are_found():
     assert len(fit.ranef()) == 40
 
 
-@pytest.mark.parametrize("arguments", [{"term": "perod"}, {"term": "period", "reference": 1}, {"summarize": "mean"}, {"term": "period", "band": "wide"}])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"term": "perod"},
+        {"term": "period", "reference": 1},
+        {"summarize": "mean"},
+        {"term": "period", "band": "wide"},
+    ],
+)
 def test_arguments_that_cannot_apply_are_refused(arguments):
     with pytest.raises(ValueError, match=r"period|reference|band"):
         classic("epilepsy").effects(**arguments)

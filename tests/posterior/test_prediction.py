@@ -10,7 +10,14 @@ from tests.conftest import classic, short_fit
 
 
 def test_probabilities_are_the_models(epilepsy):
-    fit = short_fit("seizures ~ period + (1|subject)", epilepsy, transform="sqrt", random="normal", exposure="age", dispersion="1")
+    fit = short_fit(
+        "seizures ~ period + (1|subject)",
+        epilepsy,
+        transform="sqrt",
+        random="normal",
+        exposure="age",
+        dispersion="1",
+    )
     row, draws = epilepsy.iloc[[10]], fit.draws
     mean = (draws.Intercept + draws.period * row.period.item()).to_numpy()[:, None]
     edges = np.append(-np.inf, 2 * (np.sqrt(np.arange(1, 12) / row.age.item()) - 1))
@@ -18,8 +25,12 @@ def test_probabilities_are_the_models(epilepsy):
     for random, spread in spreads.items():
         sd = np.hypot(draws["sd(residual)"], spread).to_numpy()[:, None]
         expected = np.diff(special.ndtr((edges - mean) / sd)).mean(axis=0)
-        assert fit.get_prediction(row, random=random).pmf(range(11)).iloc[0].to_numpy() == pytest.approx(expected, abs=1e-8)
-        assert fit.log_predictive(row, random).item() == pytest.approx(np.log(expected[row.seizures.item()]))
+        assert fit.get_prediction(row, random=random).pmf(range(11)).iloc[
+            0
+        ].to_numpy() == pytest.approx(expected, abs=1e-8)
+        assert fit.log_predictive(row, random).item() == pytest.approx(
+            np.log(expected[row.seizures.item()])
+        )
 
 
 @pytest.mark.parametrize("random", ["fitted", "typical", "population"])
@@ -30,7 +41,9 @@ def test_summaries_agree_with_the_pmf_and_with_simulation(epilepsy, random):
     counts, below = pmf.columns.to_numpy(), pmf.cumsum(axis=1)
     assert pmf.sum(axis=1).to_numpy() == pytest.approx(1)
     assert frame["mean"].to_numpy() == pytest.approx(pmf @ counts, rel=2e-3)
-    assert fit.predict(new, "variance", random).to_numpy() == pytest.approx(pmf @ counts**2 - (pmf @ counts) ** 2, rel=0.03)
+    assert fit.predict(new, "variance", random).to_numpy() == pytest.approx(
+        pmf @ counts**2 - (pmf @ counts) ** 2, rel=0.03
+    )
     assert fit.predict(new, "median", random).tolist() == (below >= 0.5).idxmax(axis=1).tolist()
     assert frame.obs_ci_upper.tolist() == (below >= 0.95).idxmax(axis=1).tolist()
     simulated = fit.simulate(new, 20_000, random, seed=0)
@@ -41,9 +54,13 @@ def test_summaries_agree_with_the_pmf_and_with_simulation(epilepsy, random):
 def test_effects_are_reported_centred():
     posterior = classic("epilepsy")._posterior
     population = Population(posterior, 0, np.arange(len(posterior)))
-    assert np.sum(population.weights * population.atoms[..., 0], axis=1) == pytest.approx(0, abs=1e-12)
+    assert np.sum(population.weights * population.atoms[..., 0], axis=1) == pytest.approx(
+        0, abs=1e-12
+    )
     new_levels = population.draw(np.arange(2000), 0)[..., 0]
-    assert np.mean(new_levels.var(axis=1) / posterior.scalars["sd(Intercept|subject)"] ** 2) == pytest.approx(1, abs=0.02)
+    assert np.mean(
+        new_levels.var(axis=1) / posterior.scalars["sd(Intercept|subject)"] ** 2
+    ) == pytest.approx(1, abs=0.02)
 
 
 def test_the_latent_mean_is_coefficients_plus_effects(epilepsy):
@@ -55,7 +72,11 @@ def test_the_latent_mean_is_coefficients_plus_effects(epilepsy):
 
 
 def test_new_rows(epilepsy):
-    fit = short_fit("seizures ~ scale(age) + poly(period, 2) + treatment + (scale(period)|subject)", epilepsy, exposure="baseline")
+    fit = short_fit(
+        "seizures ~ scale(age) + poly(period, 2) + treatment + (scale(period)|subject)",
+        epilepsy,
+        exposure="baseline",
+    )
     new = epilepsy.drop(columns="seizures").iloc[[7, 3, 3]].set_axis(list("abb"))
     assert fit.predict(new).index.tolist() == list("abb")
     assert fit.predict(new).to_numpy() == pytest.approx(fit.fittedvalues[[7, 3, 3]].to_numpy())
@@ -79,7 +100,11 @@ def test_chunks_change_nothing(epilepsy, monkeypatch):
 
 
 def test_upper_means_that_many_or_more(epilepsy):
-    fit = short_fit("seizures ~ log(baseline)", epilepsy.assign(seizures=epilepsy.seizures.clip(upper=6)), upper=6)
+    fit = short_fit(
+        "seizures ~ log(baseline)",
+        epilepsy.assign(seizures=epilepsy.seizures.clip(upper=6)),
+        upper=6,
+    )
     pmf = fit.get_prediction().pmf()
     assert pmf.columns[-1] == fit.simulate(size=20, seed=0).max().max() == 6
     assert pmf[6].mean() == pytest.approx(np.mean(epilepsy.seizures >= 6), abs=0.04)
@@ -87,8 +112,15 @@ def test_upper_means_that_many_or_more(epilepsy):
 
 def test_dispersion_by_group():
     rng, arm = np.random.default_rng(0), np.arange(600) % 2
-    fit = short_fit("y ~ 1", {"y": np.ceil(rng.normal(30, 1 + 2 * arm)), "arm": arm}, transform="identity", dispersion="~ arm")
-    assert fit.predict({"arm": [0, 1]}, "variance").to_numpy() == pytest.approx([1 + 1 / 12, 9 + 1 / 12], rel=0.25)
+    fit = short_fit(
+        "y ~ 1",
+        {"y": np.ceil(rng.normal(30, 1 + 2 * arm)), "arm": arm},
+        transform="identity",
+        dispersion="~ arm",
+    )
+    assert fit.predict({"arm": [0, 1]}, "variance").to_numpy() == pytest.approx(
+        [1 + 1 / 12, 9 + 1 / 12], rel=0.25
+    )
 
 
 def test_counts_of_a_trillion():
@@ -112,8 +144,14 @@ def test_forecasts_follow_the_ar1_formula():
     decay = draws["ar1(rho)"].to_numpy()[:, None] ** ahead
     level = draws.Intercept.to_numpy()[:, None]
     mean = level + decay * (data.y.iloc[-1] - 0.5 - level) + 0.5
-    variance = np.mean(draws["sd(residual)"].to_numpy()[:, None] ** 2 * (1 - decay**2), axis=0) + mean.var(axis=0)
-    assert fit.forecast({"t": 199 + ahead}).predicted.to_numpy() == pytest.approx(mean.mean(axis=0), abs=0.1)
-    assert fit.forecast({"t": 199 + ahead}, "variance").predicted.to_numpy() == pytest.approx(variance, rel=0.01)
+    variance = np.mean(
+        draws["sd(residual)"].to_numpy()[:, None] ** 2 * (1 - decay**2), axis=0
+    ) + mean.var(axis=0)
+    assert fit.forecast({"t": 199 + ahead}).predicted.to_numpy() == pytest.approx(
+        mean.mean(axis=0), abs=0.1
+    )
+    assert fit.forecast({"t": 199 + ahead}, "variance").predicted.to_numpy() == pytest.approx(
+        variance, rel=0.01
+    )
     paths = fit.simulate({"t": [0, 1]}, 5000, seed=0)
     assert paths.T.corr().iloc[0, 1] == pytest.approx(draws["ar1(rho)"].mean(), abs=0.05)

@@ -14,7 +14,17 @@ from tests.conftest import classic, short_fit
 def test_the_summary_has_every_part_in_80_columns():
     fit = classic("ovary")
     text = str(fit.summary())
-    for part in ("308", "bs(time)", "sd(Intercept|mare)", "ar1(rho)", "transform(power)", "Latent scale", "R-hat", "step 1", "ratio"):
+    for part in (
+        "308",
+        "bs(time)",
+        "sd(Intercept|mare)",
+        "ar1(rho)",
+        "transform(power)",
+        "Latent scale",
+        "R-hat",
+        "step 1",
+        "ratio",
+    ):
         assert part in text
     assert f"{fit.params.Intercept:.3f}" in text
     assert max(map(len, text.splitlines())) <= 80
@@ -38,7 +48,13 @@ def test_side_by_side_with_statsmodels(epilepsy):
     poisson = smf.poisson("seizures ~ treatment + period", epilepsy).fit(disp=0)
     fits = [poisson, classic("epilepsy")]
     table = cm.table(fits)
-    for text in (str(summary_col(fits)), str(table), table.as_markdown(), table.as_html(), table.as_latex()):
+    for text in (
+        str(summary_col(fits)),
+        str(table),
+        table.as_markdown(),
+        table.as_html(),
+        table.as_latex(),
+    ):
         assert text.count("period") == 1
     assert f"{poisson.params.period:.3f}" in str(table)
     assert "90% intervals" in str(cm.table({"a": poisson}, alpha=0.1))
@@ -60,6 +76,8 @@ def test_labels_stay_text(epilepsy):
         fit.plot(kind).savefig(io.BytesIO())  # Unescaped, the label is broken mathematics.
 
 
-@pytest.mark.parametrize(("value", "text"), [(1.23456, "1.235"), (-1234.56, "-1234.6"), (2e-7, "2.0e-07"), (0, "0.000")])
+@pytest.mark.parametrize(
+    ("value", "text"), [(1.23456, "1.235"), (-1234.56, "-1234.6"), (2e-7, "2.0e-07"), (0, "0.000")]
+)
 def test_numbers_keep_their_digits(value, text):
     assert number(value) == text

@@ -87,7 +87,10 @@ def _random_move(sweep, free, size, rng):
     dual = np.linalg.pinv(directions).T[len(free) :] if size else directions[:0]
     growth, anchor = 0.5 * rng.normal(size=(2, len(directions))) * (size == 0)
     pulls = [
-        (np.tile(np.eye(effects), (levels, 1, 1)), rng.normal(size=(len(directions), levels, effects)))
+        (
+            np.tile(np.eye(effects), (levels, 1, 1)),
+            rng.normal(size=(len(directions), levels, effects)),
+        )
         for levels, effects in (factor.effects.value.shape for factor in sweep.factors)
     ]
     path = marginal.Path(free, dual, directions, growth, anchor)
@@ -101,8 +104,12 @@ def _force_moves(sweep, moves):
         sweep.marginals.append(_random_move(sweep, free, 0, rng))
     if moves:
         if not noiseless:
-            sweep.marginals.append(_random_move(sweep, free[:0], min(2, len(sweep.system.value)), rng))
-        masks = [np.ones(ROWS, bool)] if noiseless else [np.arange(ROWS) % 3 > 0, np.arange(ROWS) < 5]
+            sweep.marginals.append(
+                _random_move(sweep, free[:0], min(2, len(sweep.system.value)), rng)
+            )
+        masks = (
+            [np.ones(ROWS, bool)] if noiseless else [np.arange(ROWS) % 3 > 0, np.arange(ROWS) < 5]
+        )
         sweep.held = [holding.prepare(arrays, sweep.order, mask) for mask in masks]
         for factor in sweep.factors:
             factor.silent = np.arange(0, factor.grouping.levels, 2, dtype=np.uint32)
@@ -164,7 +171,16 @@ class Case:
         lags = np.full(ROWS, np.inf) if residual.lags is None else residual.lags
         fixed = np.column_stack([lags, residual.exposure, residual.dispersion])
         steps = plant(sweep, sweep.steps())
-        steps.append(Call(redraw, sweep.rng, sweep.rows, sweep.noise.value, fixed, math.log(residual.reference)))
+        steps.append(
+            Call(
+                redraw,
+                sweep.rng,
+                sweep.rows,
+                sweep.noise.value,
+                fixed,
+                math.log(residual.reference),
+            )
+        )
         Program(steps)(1000)
         kept, keeping = recorders(sweep, draws, 1, 1)
         # Half of the run slices along lines, and half along the ellipses that tuning brings.
@@ -179,7 +195,9 @@ class Case:
             for cut in np.unique(np.quantile(prior[name], [0.1, 0.5, 0.9], method="lower")):
                 if 0 < (share := np.mean(prior[name] <= cut)) < 1:
                     batches = (chain <= cut).reshape(BATCHES, -1).mean(axis=1)
-                    variance = batches.var(ddof=1) / BATCHES + share * (1 - share) / len(prior[name])
+                    variance = batches.var(ddof=1) / BATCHES + share * (1 - share) / len(
+                        prior[name]
+                    )
                     scores[f"{name} <= {cut:.2f}"] = (batches.mean() - share) / math.sqrt(variance)
         return pd.Series(scores).sort_values(key=abs, ascending=False)
 
@@ -188,5 +206,7 @@ def _drift(sweep):
     """The gap between the running linear predictor and the one that the parameters give."""
     fitted = (sweep.arrays.cells @ sweep.system.value)[sweep.arrays.cell]
     for factor in sweep.factors:
-        fitted += np.sum(factor.grouping.values * factor.effects.value[factor.grouping.level], axis=1)
+        fitted += np.sum(
+            factor.grouping.values * factor.effects.value[factor.grouping.level], axis=1
+        )
     return np.abs(fitted - sweep.rows.fitted).max()

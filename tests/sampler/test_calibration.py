@@ -27,21 +27,49 @@ CASES = {
 def test_the_truth_has_a_uniform_rank(name):
     formula, options = CASES[name]
     g, t = np.divmod(np.arange(96), 8)
-    data = pd.DataFrame({"g": g, "t": t, "arm": g % 2, "x": np.random.default_rng(0).normal(size=96), "y": t})
+    data = pd.DataFrame(
+        {"g": g, "t": t, "arm": g % 2, "x": np.random.default_rng(0).normal(size=96), "y": t}
+    )
     priors = dict(cm.CountMix.from_formula(formula, data, **options).priors)
     for key, prior in priors.items():  # The defaults would follow each simulated data set.
         if key.startswith("sd(") or isinstance(prior, Normal):
             priors[key] = HalfNormal(0.7) if key.startswith("sd(") else Normal(0, 0.4)
     priors["sd(residual)"] = LogNormal(0.8, 0.3)
-    truth = prior_draws(cm.CountMix.from_formula(formula, data, priors=priors, **options)._design, REPLICATES, 1)
+    truth = prior_draws(
+        cm.CountMix.from_formula(formula, data, priors=priors, **options)._design, REPLICATES, 1
+    )
     ranks = []
     for k, counts in enumerate(simulate(Predictor(truth, truth.training, "fitted", 1))):
         if np.ptp(counts) == 0:
             continue
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cm.DataWarning)
-            fit = cm.fit(formula, data.assign(y=counts), priors=priors, chains=1, draws=99, thin=10, seed=k, **options)
-        ranks.append({key: np.sum(fit.draws[key] < x[k]) for key, x in truth.scalars.items() if x.dtype.kind == "f"})
-    p_values = pd.DataFrame(ranks).apply(lambda r: stats.chisquare(np.bincount(r // 10, minlength=10)).pvalue)
-    print(name, len(ranks), "replicates;", len(p_values), "parameters; least p", round(p_values.min(), 3))
+            fit = cm.fit(
+                formula,
+                data.assign(y=counts),
+                priors=priors,
+                chains=1,
+                draws=99,
+                thin=10,
+                seed=k,
+                **options,
+            )
+        ranks.append(
+            {
+                key: np.sum(fit.draws[key] < x[k])
+                for key, x in truth.scalars.items()
+                if x.dtype.kind == "f"
+            }
+        )
+    p_values = pd.DataFrame(ranks).apply(
+        lambda r: stats.chisquare(np.bincount(r // 10, minlength=10)).pvalue
+    )
+    print(
+        name,
+        len(ranks),
+        "replicates;",
+        len(p_values),
+        "parameters; least p",
+        round(p_values.min(), 3),
+    )
     assert p_values.min() > 0.001, p_values

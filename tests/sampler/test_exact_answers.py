@@ -33,7 +33,10 @@ def test_mean_and_sd_against_quadrature():
     mean, sd = np.meshgrid(np.linspace(-15, 3, 400), np.linspace(0.1, 12, 400))
     weight = stats.norm.pdf(mean, 0, 3) * stats.norm.pdf(sd, 0, 2)
     weight *= probability(counts[:, None, None], mean, sd).prod(axis=0)
-    expected = {"Intercept": np.average(mean, weights=weight), "sd(residual)": np.average(sd, weights=weight)}
+    expected = {
+        "Intercept": np.average(mean, weights=weight),
+        "sd(residual)": np.average(sd, weights=weight),
+    }
     assert_means({name: fit.draws[name].to_numpy() for name in expected}, expected)
 
 
@@ -47,14 +50,19 @@ def partitions(size):
 def test_partitions_against_enumeration(alpha):
     counts = np.array([[0, 0], [0, 1], [2, 1], [3, 4]])
     data = pd.DataFrame({"y": counts.ravel(), "g": np.repeat(range(4), 2)})
-    priors = {"sd(residual)": LogNormal(1, 1e-3), "sd(Intercept|g)": LogNormal(2, 1e-3), "alpha(g)": alpha}
+    priors = {
+        "sd(residual)": LogNormal(1, 1e-3),
+        "sd(Intercept|g)": LogNormal(2, 1e-3),
+        "alpha(g)": alpha,
+    }
     labels = cm.fit("y ~ 0 + (1|g)", data, random="dp", priors=priors, **RUN)._posterior["labels/0"]
     atom = np.linspace(-12, 12, 2001)
     likelihood = probability(counts[..., None], atom, 1).prod(axis=1)
     exact, found = {}, {}
     for part in partitions(4):
         exact[str(part)] = math.prod(
-            alpha * math.factorial(np.sum(part == k) - 1)
+            alpha
+            * math.factorial(np.sum(part == k) - 1)
             * np.trapezoid(likelihood[part == k].prod(axis=0) * stats.norm.pdf(atom, 0, 2), atom)
             for k in set(part)
         )
@@ -68,14 +76,23 @@ def test_partitions_against_enumeration(alpha):
 def test_pure_rounded_process_against_rejection():
     x, counts = np.array([0.0, 0.5, 1.0, 2.5]), np.array([0, 1, 2, 1])
     priors = {"sd(gp(x))": LogNormal(1.5, 0.4), "lengthscale(gp(x))": LogNormal(1, 0.4)}
-    fit = cm.fit("y ~ 0 + gp(x, trend=False)", {"y": counts, "x": x}, noise=False, priors=priors, **RUN)
+    fit = cm.fit(
+        "y ~ 0 + gp(x, trend=False)", {"y": counts, "x": x}, noise=False, priors=priors, **RUN
+    )
     rng, places = np.random.default_rng(0), np.append(x, 1.7)
     sd, length = np.exp(rng.normal(np.log([1.5, 1]), 0.4, (400_000, 2))).T
-    correlation = np.exp(-0.5 * ((places[:, None] - places) / length[:, None, None]) ** 2) + 1e-8 * np.eye(5)
-    values = sd[:, None] * (np.linalg.cholesky(correlation) @ rng.normal(size=(len(sd), 5, 1)))[..., 0]
+    correlation = np.exp(
+        -0.5 * ((places[:, None] - places) / length[:, None, None]) ** 2
+    ) + 1e-8 * np.eye(5)
+    values = (
+        sd[:, None] * (np.linalg.cholesky(correlation) @ rng.normal(size=(len(sd), 5, 1)))[..., 0]
+    )
     keep = np.all(np.maximum(np.floor(values[:, :4]) + 1, 0) == counts, axis=1)
     latent = fit.get_prediction({"x": places}, which="latent").draws.reshape(-1, 5)
-    pairs = {name: (fit.draws[name].to_numpy(), exact[keep]) for name, exact in zip(priors, (sd, length), strict=True)}
+    pairs = {
+        name: (fit.draws[name].to_numpy(), exact[keep])
+        for name, exact in zip(priors, (sd, length), strict=True)
+    }
     pairs |= {k: (latent[:, k], values[keep, k]) for k in range(5)}
     pairs["spread between places"] = (latent[:, 4] ** 2, values[keep, 4] ** 2)
     for name, (draws, exact) in pairs.items():

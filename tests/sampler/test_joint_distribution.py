@@ -64,7 +64,9 @@ def test_sweep_leaves_the_joint_distribution_alone(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", EVERY_COMBINATION, ids=lambda case: f"{case.formula} {case.options}")
+@pytest.mark.parametrize(
+    "case", EVERY_COMBINATION, ids=lambda case: f"{case.formula} {case.options}"
+)
 def test_every_combination_of_steps(case):
     assert_right(case, 20_000)
 

@@ -81,17 +81,33 @@ def test_a_script_without_a_guard_or_a_writable_cache(tmp_path):
         "print(cm.fit('y ~ 1', {'y': [3, 4, 5, 4, 6] * 9}, transform='identity', seed=1).params.iloc[0])\n"
     )
     root = os.path.dirname(os.path.dirname(os.path.dirname(calls.__file__)))
-    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, env=os.environ | {"PYTHONPATH": root})
+    done = subprocess.run(
+        [sys.executable, tmp_path / "script.py"],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"PYTHONPATH": root},
+    )
     assert float(done.stdout) == pytest.approx(3.9, abs=0.05), done.stderr
     assert done.stderr.count("compiling") == 1
 
 
 def test_crossed_factors_with_thousands_of_levels():
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"a": rng.integers(3000, size=20_000), "b": rng.integers(2000, size=20_000)})
-    latent = 20 + 2 * rng.normal(size=3000)[data.a] + rng.normal(size=2000)[data.b] + rng.normal(size=20_000)
-    fit = short_fit("y ~ (1|a) + (1|b)", data.assign(y=np.ceil(latent)), transform="identity", chains=1)
-    assert fit.draws[["sd(Intercept|a)", "sd(Intercept|b)"]].mean().tolist() == pytest.approx([2, 1], rel=0.06)
+    data = pd.DataFrame(
+        {"a": rng.integers(3000, size=20_000), "b": rng.integers(2000, size=20_000)}
+    )
+    latent = (
+        20
+        + 2 * rng.normal(size=3000)[data.a]
+        + rng.normal(size=2000)[data.b]
+        + rng.normal(size=20_000)
+    )
+    fit = short_fit(
+        "y ~ (1|a) + (1|b)", data.assign(y=np.ceil(latent)), transform="identity", chains=1
+    )
+    assert fit.draws[["sd(Intercept|a)", "sd(Intercept|b)"]].mean().tolist() == pytest.approx(
+        [2, 1], rel=0.06
+    )
 
 
 @pytest.mark.slow
@@ -99,7 +115,10 @@ def test_crossed_factors_with_thousands_of_levels():
     ("formula", "data"),
     [
         ("tumours ~ bs(week, by=dose) + (1|mouse)", cm.datasets.simulate_bioassay),
-        ("uses ~ bs(pm25) + bs(temperature) + (1|student) + ar1(day|student)", cm.datasets.simulate_inhaler),
+        (
+            "uses ~ bs(pm25) + bs(temperature) + (1|student) + ar1(day|student)",
+            cm.datasets.simulate_inhaler,
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::countmix.DataWarning")

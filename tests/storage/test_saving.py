@@ -23,7 +23,11 @@ VERSION_1 = RELEASED / "v1_series.countmix"
 def rewritten(path, change=lambda manifest: None, members=None):
     with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(path, "w") as new:
         change(manifest := json.loads(old.read("manifest.json")))
-        for name, content in ({name: old.read(name) for name in old.namelist()} | {"manifest.json": json.dumps(manifest)} | (members or {})).items():
+        for name, content in (
+            {name: old.read(name) for name in old.namelist()}
+            | {"manifest.json": json.dumps(manifest)}
+            | (members or {})
+        ).items():
             new.writestr(name, content)
     return path
 
@@ -31,7 +35,10 @@ def rewritten(path, change=lambda manifest: None, members=None):
 @pytest.mark.parametrize("name", ["v1_series", "v1_slopes", "v1_process"])
 def test_files_from_released_versions_still_open(name):
     """These files and their expected values are never regenerated."""
-    fit, expected = cm.load(RELEASED / f"{name}.countmix"), json.loads((RELEASED / "expected.json").read_text())[name]
+    fit, expected = (
+        cm.load(RELEASED / f"{name}.countmix"),
+        json.loads((RELEASED / "expected.json").read_text())[name],
+    )
     assert fit.draws.mean().to_dict() == pytest.approx(expected["means"], rel=1e-9)
     assert fit.fittedvalues[:5].tolist() == pytest.approx(expected["fitted"], rel=1e-5)
     assert "Coefficients" in str(fit.summary())
@@ -43,7 +50,11 @@ def test_a_loaded_fit_does_all_that_the_original_did(tmp_path, ovary):
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     for other in (cm.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
         assert str(other.summary()) == str(fit.summary())
-        assert other.forecast(ovary[:3].assign(visit=50)).summary_frame().equals(fit.forecast(ovary[:3].assign(visit=50)).summary_frame())
+        assert (
+            other.forecast(ovary[:3].assign(visit=50))
+            .summary_frame()
+            .equals(fit.forecast(ovary[:3].assign(visit=50)).summary_frame())
+        )
         assert other.check().equals(fit.check())
         assert other.model.fit(**SHORT).draws.equals(fit.model.fit(**SHORT).draws)
     code = "import sys, countmix; print(countmix.load(sys.argv[1]).predict(which='latent').sum())"
@@ -53,10 +64,21 @@ def test_a_loaded_fit_does_all_that_the_original_did(tmp_path, ovary):
 
 def test_types_and_indexes_survive(tmp_path, ovary):
     days = pd.Timestamp("2020-01-01", tz="Europe/Rome") + pd.to_timedelta(ovary.visit, "D")
-    data = ovary.assign(day=days, f=pd.Categorical(np.resize(["z", "a"], 308), ["z", "a"]), mare=[m if m < 5 else f"m{m}" for m in ovary.mare])
-    data = data.set_axis(pd.MultiIndex.from_arrays([ovary.mare, ovary.visit.astype(str)], names=["m", "v"]))
+    data = ovary.assign(
+        day=days,
+        f=pd.Categorical(np.resize(["z", "a"], 308), ["z", "a"]),
+        mare=[m if m < 5 else f"m{m}" for m in ovary.mare],
+    )
+    data = data.set_axis(
+        pd.MultiIndex.from_arrays([ovary.mare, ovary.visit.astype(str)], names=["m", "v"])
+    )
     knots = [0.2, 0.6]  # noqa: F841
-    fit = cm.fit("follicles ~ f + bs(time, knots=knots) + (1|mare) + ar1(day|mare)", data, exposure=np.linspace(1, 2, 308), **SHORT)
+    fit = cm.fit(
+        "follicles ~ f + bs(time, knots=knots) + (1|mare) + ar1(day|mare)",
+        data,
+        exposure=np.linspace(1, 2, 308),
+        **SHORT,
+    )
     fit.save(tmp_path / "fit")
     loaded = cm.load(tmp_path / "fit")
     pd.testing.assert_series_equal(loaded.fittedvalues, fit.fittedvalues, check_index_type=False)
@@ -76,7 +98,17 @@ def test_your_own_function_must_be_passed_again(tmp_path, ovary):
     assert cm.load(tmp_path / "fit", functions={"wave": wave}).fittedvalues.equals(fit.fittedvalues)
 
 
-@pytest.mark.parametrize("code", ["open(PATH, 'w')", "np.save(PATH, pm25)", "pm25.to_csv(PATH)", "I(__import__('os').mkdir(PATH))", "bs(pm25, df=np.save(PATH, 1))", "I(pd.io.common.os.mkdir(PATH))"])
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open(PATH, 'w')",
+        "np.save(PATH, pm25)",
+        "pm25.to_csv(PATH)",
+        "I(__import__('os').mkdir(PATH))",
+        "bs(pm25, df=np.save(PATH, 1))",
+        "I(pd.io.common.os.mkdir(PATH))",
+    ],
+)
 def test_loading_runs_no_code(tmp_path, code):
     formula = "uses ~ " + code.replace("PATH", repr(str(tmp_path / "made")))
     with pytest.raises(cm.FormulaError):
@@ -116,7 +148,9 @@ def test_a_formula_that_could_not_be_loaded_is_not_saved(tmp_path, ovary):
         short_fit("follicles ~ I(time.add(1))", ovary).save(tmp_path / "fit")
 
 
-VALUES = st.sampled_from([None, -1, 0, 2, 10**18, 0.5, "", "x", "data/20", [], [1], {}, {"module": "os"}, True])
+VALUES = st.sampled_from(
+    [None, -1, 0, 2, 10**18, 0.5, "", "x", "data/20", [], [1], {}, {"module": "os"}, True]
+)
 
 
 def damage(path, data):

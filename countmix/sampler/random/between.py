@@ -90,7 +90,9 @@ def _target(x: np.ndarray, given: tuple) -> float:
 
 
 @kernel
-def draw_between(rng: Stream, step: Between, effects: Effects, data: Likelihood, system: System) -> None:
+def draw_between(
+    rng: Stream, step: Between, effects: Effects, data: Likelihood, system: System
+) -> None:
     """Move along one direction, chosen at random, and draw the labels anew."""
     chosen = int(uniform(rng) * len(step.shift))
     direction, shift, x = step.direction[chosen], step.shift[chosen], step.point

@@ -45,7 +45,9 @@ class Factor:
             return
         self.clustered, discrete = True, distribution == "dp"
         state.partition(effects, self._first_clusters + 4 * discrete, discrete)
-        self.scales = scales.start(self.grouping, distribution, np.linalg.norm(effects.spread, axis=1), effects)
+        self.scales = scales.start(
+            self.grouping, distribution, np.linalg.norm(effects.spread, axis=1), effects
+        )
         run(levels.update_rows, rows, self.levels, effects, self.data.s)
 
     def silent_steps(self, rng: Stream, rows: Rows, noise: Noise, independent: bool) -> list[Call]:
@@ -55,17 +57,36 @@ class Factor:
         shared, effects = (rng, rows, noise, self.levels, self.effects, self.data.s), self.effects
         if independent:
             jumps = jump.prepare(self.levels, self.silent)
-            calls, free = [Call(jump.weigh_levels, rows, noise, jumps)], Call(jump.jump_levels, *shared, jumps)
+            calls, free = (
+                [Call(jump.weigh_levels, rows, noise, jumps)],
+                Call(jump.jump_levels, *shared, jumps),
+            )
         else:
             calls, free = [], Call(slide.slide_levels, *shared, self.silent)
         turn = []
         if effects.spread[0, 0] > 0:
-            turn.append(Call(scales.draw_spread, rng, self.scales, effects, self.data.s, self.scales.value.copy()))
+            turn.append(
+                Call(
+                    scales.draw_spread,
+                    rng,
+                    self.scales,
+                    effects,
+                    self.data.s,
+                    self.scales.value.copy(),
+                )
+            )
             if self.clustered:
-                turn += [Call(state.observe_effects, effects, self.data), Call(state.draw_atoms, rng, effects, self.data)]
+                turn += [
+                    Call(state.observe_effects, effects, self.data),
+                    Call(state.draw_atoms, rng, effects, self.data),
+                ]
         if self.clustered:
             turn.append(Call(labels.draw_sticks, rng, effects, self.tail))
-        return [*calls, free, *[*turn, free] * round(_MOST_TURNS * len(self.silent) / self.grouping.levels)]
+        return [
+            *calls,
+            free,
+            *[*turn, free] * round(_MOST_TURNS * len(self.silent) / self.grouping.levels),
+        ]
 
     def steps(self, rng: Stream, system: System | None = None) -> list[Call]:
         """Update everything from `data.level`. With `system`, coefficients may move as well."""

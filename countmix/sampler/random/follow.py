@@ -31,7 +31,9 @@ def prepare(effects: Effects, information: np.ndarray, pull: np.ndarray) -> Foll
     """Room for the directions."""
     size = len(pull)
     atom, white = np.zeros((size, *effects.atom.shape)), np.zeros((size + 1, len(effects.base)))
-    return Follower(*map(np.ascontiguousarray, (information, pull)), atom, np.zeros(pull.shape), white)
+    return Follower(
+        *map(np.ascontiguousarray, (information, pull)), atom, np.zeros(pull.shape), white
+    )
 
 
 @inlined
@@ -51,7 +53,13 @@ def _add_prior(s: Scratch, move: Move, root: np.ndarray, white: np.ndarray) -> N
 
 @kernel
 def aim(
-    rng: Stream, follower: Follower, levels: Levels, effects: Effects, data: Likelihood, move: Move, at: int
+    rng: Stream,
+    follower: Follower,
+    levels: Levels,
+    effects: Effects,
+    data: Likelihood,
+    move: Move,
+    at: int,
 ) -> None:
     """Find the directions, and add them to the move's rows and its prior. The sds go in from `at`."""
     s, size, white, shrink = data.s, len(move.slope), follower.white, math.exp(-move.log_factor[0])
@@ -87,7 +95,9 @@ def aim(
 
 
 @kernel
-def follow(follower: Follower, levels: Levels, effects: Effects, scales: Scales, move: Move) -> None:
+def follow(
+    follower: Follower, levels: Levels, effects: Effects, scales: Scales, move: Move
+) -> None:
     """Move the effects, atoms and sds by as much as the move went."""
     for c in range(len(move.change)):
         for a in range(len(effects.base)):

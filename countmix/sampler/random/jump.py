@@ -40,9 +40,18 @@ class Jumps(NamedTuple):
 def prepare(levels: Levels, chosen: np.ndarray) -> Jumps:
     """For the levels in a sorted list."""
     row = np.flatnonzero(np.isin(levels.of_row, chosen))
-    indices = (index.astype(np.uint32) for index in (chosen, row, np.searchsorted(chosen, levels.of_row[row])))
+    indices = (
+        index.astype(np.uint32)
+        for index in (chosen, row, np.searchsorted(chosen, levels.of_row[row]))
+    )
     value = np.zeros((len(chosen), levels.values.shape[1]))
-    return Jumps(*indices, np.zeros(len(chosen), np.int64), value, np.zeros(len(row)), np.zeros((3, len(chosen))))  # type: ignore[call-arg]
+    return Jumps(
+        *indices,
+        np.zeros(len(chosen), np.int64),
+        value,
+        np.zeros(len(row)),
+        np.zeros((3, len(chosen))),
+    )  # type: ignore[call-arg]
 
 
 @kernel
@@ -79,7 +88,15 @@ def weigh_levels(rows: Rows, noise: Noise, jumps: Jumps) -> None:
 
 
 @kernel
-def jump_levels(rng: Stream, rows: Rows, noise: Noise, levels: Levels, effects: Effects, s: Scratch, jumps: Jumps) -> None:
+def jump_levels(
+    rng: Stream,
+    rows: Rows,
+    noise: Noise,
+    levels: Levels,
+    effects: Effects,
+    s: Scratch,
+    jumps: Jumps,
+) -> None:
     """The latent values must be drawn before any step reads them."""
     taken, now, offered = jumps.work[0], jumps.work[1], jumps.work[2]
     for k in range(len(jumps.level)):

@@ -44,10 +44,12 @@ def index_levels(grouping: Grouping) -> Levels:
     start = np.append(0, np.bincount(grouping.level, minlength=grouping.levels).cumsum())
     rows = np.argsort(grouping.level, kind="stable")
     return Levels(
-        grouping.level.astype(np.uint32), np.ascontiguousarray(grouping.values),
-        rows.astype(np.uint32), start.astype(np.uint32),
+        grouping.level.astype(np.uint32),
+        np.ascontiguousarray(grouping.values),
+        rows.astype(np.uint32),
+        start.astype(np.uint32),
         np.zeros((grouping.levels, grouping.values.shape[1])),
-    )  # fmt: skip
+    )
 
 
 def prepare_cross(arrays: Arrays, grouping: Grouping, slots: int) -> Cross:
@@ -60,10 +62,13 @@ def prepare_cross(arrays: Arrays, grouping: Grouping, slots: int) -> Cross:
     pattern = compress(sparse.csr_array(cells_of) @ marks)
     size, columns = grouping.values.shape[1], arrays.cells.shape[1]
     return Cross(
-        pattern._replace(value=np.zeros(0)), np.zeros((size, len(pattern.column))),
-        np.zeros((slots, size, columns)), np.zeros((size, columns)), np.zeros((size, columns)),
+        pattern._replace(value=np.zeros(0)),
+        np.zeros((size, len(pattern.column))),
+        np.zeros((slots, size, columns)),
+        np.zeros((size, columns)),
+        np.zeros((size, columns)),
         np.zeros(columns, np.uint32),
-    )  # fmt: skip
+    )
 
 
 @kernel
@@ -101,7 +106,9 @@ def _take_out(s: Scratch, cross: Cross, columns: np.ndarray, system: System) -> 
 
 
 @kernel
-def eliminate(levels: Levels, cross: Cross, effects: Effects, data: Likelihood, system: System) -> None:
+def eliminate(
+    levels: Levels, cross: Cross, effects: Effects, data: Likelihood, system: System
+) -> None:
     """Integrate out the deviations level by level, and then the atoms."""
     s, size = data.s, len(data.s.dims)
     fill(cross.atom, 0.0)

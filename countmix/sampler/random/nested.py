@@ -17,8 +17,8 @@ from countmix.native.compiler import kernel
 from countmix.native.random import Stream
 from countmix.native.slicing import Slicer, slice_step, slicer
 from countmix.sampler.random.evidence import Evidence, clear, evidence
-from countmix.sampler.random.scales import Scales, log_evidence, rescale
 from countmix.sampler.random.levels import Levels
+from countmix.sampler.random.scales import Scales, log_evidence, rescale
 from countmix.sampler.random.state import Effects, Likelihood
 
 
@@ -45,7 +45,10 @@ def prepare(outer: Grouping, inner: Grouping) -> Nesting | None:
     if np.abs(inner.values @ mapping - outer.values).max() > 1e-9:
         return None
     white = np.zeros((len(mapping), mapping.shape[1] + 1))
-    unscaled, sums = evidence(outer.levels, mapping.shape[1]), np.array([inner.levels * len(mapping), 0.0])
+    unscaled, sums = (
+        evidence(outer.levels, mapping.shape[1]),
+        np.array([inner.levels * len(mapping), 0.0]),
+    )
     room = np.zeros((2, (max(mapping.shape) + 2) ** 2)), np.zeros(1), slicer(np.ones(1))
     return Nesting(parent, np.ascontiguousarray(mapping), white, unscaled, sums, *room)
 
@@ -80,7 +83,9 @@ def _target(x: np.ndarray, given: tuple) -> float:
     nesting, inner, inner_scales, outer, scales, data, share = given
     change = -0.5 * math.log(1.0 - share + share * math.exp(2.0 * x[0]))
     total = rescale(inner_scales, inner, nesting.before[0], len(inner.spread), change)
-    total += rescale(scales, outer, nesting.before[1], len(scales.value) - len(scales.pairs), change + x[0])
+    total += rescale(
+        scales, outer, nesting.before[1], len(scales.value) - len(scales.pairs), change + x[0]
+    )
     weight = math.exp(-2.0 * change)
     copy_scaled(data.level.precision, weight, nesting.unscaled.precision)
     copy_scaled(data.level.linear, weight, nesting.unscaled.linear)
@@ -90,11 +95,25 @@ def _target(x: np.ndarray, given: tuple) -> float:
 
 @kernel
 def trade_variance(
-    rng: Stream, nesting: Nesting, inner: Effects, inner_scales: Scales, outer: Effects, scales: Scales, data: Likelihood
+    rng: Stream,
+    nesting: Nesting,
+    inner: Effects,
+    inner_scales: Scales,
+    outer: Effects,
+    scales: Scales,
+    data: Likelihood,
 ) -> None:
     """Move variance between the factors, with the outer effects integrated out. Draw those next."""
     variance, x = outer.spread[0, 0] ** 2 + outer.base[0, 0] ** 2, nesting.point
-    given = (nesting, inner, inner_scales, outer, scales, data, variance / (variance + inner.spread[0, 0] ** 2))
+    given = (
+        nesting,
+        inner,
+        inner_scales,
+        outer,
+        scales,
+        data,
+        variance / (variance + inner.spread[0, 0] ** 2),
+    )
     copy(nesting.before[0], inner_scales.value)
     copy(nesting.before[1], scales.value)
     x[0] = 0.0

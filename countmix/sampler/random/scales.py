@@ -36,7 +36,10 @@ class Scales(NamedTuple):
 
 def start(grouping: Grouping, distribution: str, sds: np.ndarray, effects: Effects) -> Scales:
     """Uncorrelated effects with these sds."""
-    size, pairs = grouping.values.shape[1], np.array(list(grouping.correlations), int).reshape(-1, 2)
+    size, pairs = (
+        grouping.values.shape[1],
+        np.array(list(grouping.correlations), int).reshape(-1, 2),
+    )
     places = {"normal": (0, -1), "dp": (-1, 0), "dp_mixture": (0, size)}[distribution]
     logs = np.resize(np.log(sds), max(places) + size)
     value = np.concatenate([logs, np.zeros(len(pairs))])
@@ -72,7 +75,9 @@ def set_roots(x: np.ndarray, scales: Scales, effects: Effects) -> float:
 
 
 @kernel
-def rescale(scales: Scales, effects: Effects, before: np.ndarray, count: int, change: float) -> float:
+def rescale(
+    scales: Scales, effects: Effects, before: np.ndarray, count: int, change: float
+) -> float:
     """Add to the first `count` log sds, and return the log prior density."""
     for k in range(count):
         scales.value[k] = before[k] + change
@@ -104,7 +109,9 @@ def draw_scales(rng: Stream, scales: Scales, effects: Effects, data: Likelihood)
 
 
 @kernel
-def draw_spread(rng: Stream, scales: Scales, effects: Effects, s: Scratch, before: np.ndarray) -> None:
+def draw_spread(
+    rng: Stream, scales: Scales, effects: Effects, s: Scratch, before: np.ndarray
+) -> None:
     """Metropolis step: the size of the spread given the deviations, proposed under a flat prior."""
     size, spread, squares = len(s.dims), effects.spread, 0.0
     for j in range(len(effects.label)):

@@ -54,7 +54,13 @@ def _slide(rows: Rows, levels: Levels, effects: Effects, s: Scratch, j: int, by:
 
 @kernel
 def slide_levels(
-    rng: Stream, rows: Rows, noise: Noise, levels: Levels, effects: Effects, s: Scratch, silent: np.ndarray
+    rng: Stream,
+    rows: Rows,
+    noise: Noise,
+    levels: Levels,
+    effects: Effects,
+    s: Scratch,
+    silent: np.ndarray,
 ) -> None:
     """Propose an effect from the whole distribution; then slide along each axis of the spread."""
     size, spread, deviation = len(s.dims), effects.spread, s.gain[0]

@@ -9,7 +9,14 @@ import numpy as np
 
 from countmix.native.compiler import inlined, kernel
 from countmix.native.random import Stream, uniform
-from countmix.sampler.random.evidence import Evidence, add_unit, clear, condition, evidence, explained
+from countmix.sampler.random.evidence import (
+    Evidence,
+    add_unit,
+    clear,
+    condition,
+    evidence,
+    explained,
+)
 from countmix.sampler.random.labels import relabel
 from countmix.sampler.random.state import Effects, Likelihood
 

@@ -62,16 +62,23 @@ def start(grouping: Grouping, slots: int) -> Effects:
     size = grouping.values.shape[1]
     label = np.zeros(grouping.levels, np.uint32)
     return Effects(
-        np.zeros((grouping.levels, size)), label, np.bincount(label, minlength=slots),
-        np.zeros((slots, size)), np.eye(1, slots)[0], np.zeros((size, size)),
-        np.zeros((size, size)), float(grouping.alpha),
-    )  # fmt: skip
+        np.zeros((grouping.levels, size)),
+        label,
+        np.bincount(label, minlength=slots),
+        np.zeros((slots, size)),
+        np.eye(1, slots)[0],
+        np.zeros((size, size)),
+        np.zeros((size, size)),
+        float(grouping.alpha),
+    )
 
 
 def partition(effects: Effects, clusters: int, discrete: bool) -> None:
     """Cut the levels into clusters of equal size, by their first effect."""
     levels = len(effects.label)
-    effects.label[np.argsort(effects.value[:, 0])] = np.arange(levels) * min(clusters, levels) // levels
+    effects.label[np.argsort(effects.value[:, 0])] = (
+        np.arange(levels) * min(clusters, levels) // levels
+    )
     effects.size[:] = np.bincount(effects.label, minlength=len(effects.size))
     effects.weight[:] = effects.size / levels
     np.add.at(effects.atom, effects.label, effects.value / effects.size[effects.label, None])
@@ -97,7 +104,9 @@ def draw_fresh(rng: Stream, effects: Effects, s: Scratch) -> int:
 
 
 @kernel
-def solve_atoms(rng: Stream, effects: Effects, data: Likelihood, noise: float, out: np.ndarray) -> None:
+def solve_atoms(
+    rng: Stream, effects: Effects, data: Likelihood, noise: float, out: np.ndarray
+) -> None:
     """Draw every atom with the deviations integrated out; a free slot's comes from the prior."""
     pool(data.s, data.smoothed, effects.label, data.cluster)
     for k in range(len(out)):
