@@ -15,7 +15,8 @@ from countmix.errors import ConvergenceWarning, caller, suggestion, warn, whole_
 from countmix.native.algebra import one_blas_thread
 from countmix.posterior.fitting import as_seed, checked_run, fit_design
 from countmix.posterior.prior import prior_draws
-from countmix.results import CountMixResults, simulated_frame
+from countmix.results import CountMixResults
+from countmix.results.predictions import simulated_frame
 
 MODEL_OPTIONS = (
     "transform",

@@ -54,7 +54,7 @@ class Prior:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             signed = name in self._signed
-            if not (isinstance(value, Real) and abs(value) < 1e150 and (signed or value > 0)):
+            if not (isinstance(value, Real) and (-1e150 if signed else 0) < float(value) < 1e150):
                 kind = "finite" if signed else "positive"
                 raise ValueError(f"{type(self).__name__}: {name} must be {kind}, not {value!r}.")
             object.__setattr__(self, name, float(value))

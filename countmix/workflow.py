@@ -126,7 +126,8 @@ def fit_many(
         raise FormulaError(
             f"With responses=, give only the right side, as in '~ x + (1|g)', not {formula!r}."
         )
-    keys, tasks = [], []
+    keys: list[dict] = []
+    tasks: list[tuple] = []
     for name in names or [None]:  # type: ignore[list-item]
         others = [other for other in names if other != name and other not in formula]
         whole = f"`{name}` {formula}" if name else formula
@@ -164,7 +165,8 @@ def _tidy(keys: list[dict], outcomes: list) -> pd.DataFrame:
         warn(f"{len(failed)} of {len(keys)} fits failed ({few(failed)}); see the column 'error'.")
     if warned:
         warn(
-            f"{len(warned)} of {len(keys)} fits gave warnings ({few(warned)}); see the column 'warning'.",
+            f"{len(warned)} of {len(keys)} fits gave warnings ({few(warned)}); see the "
+            "column 'warning'.",
             ConvergenceWarning,
         )
     columns = [

@@ -11,7 +11,8 @@ from tests.conftest import classic
 
 ROOT = Path(cm.__file__).parent
 # A module may import only from its own layer and those before it.
-LAYERS = "limits errors priors native rounding formula design sampler posterior report storage datasets results model workflow".split()
+LAYERS = ["limits", "errors", "priors", "native", "rounding", "formula", "design", "sampler"]
+LAYERS += ["posterior", "report", "storage", "datasets", "results", "model", "workflow"]
 
 
 def imports(path):
@@ -36,7 +37,10 @@ def test_imports_point_one_way():
 
 
 def test_heavy_imports_wait():
-    code = "import sys, countmix; print(*sorted({'matplotlib', 'arviz', 'arviz_stats', 'tqdm'} & set(sys.modules)))"
+    code = (
+        "import sys, countmix; print(*sorted({'matplotlib', 'arviz', 'arviz_stats', 'tqdm'} "
+        "& set(sys.modules)))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code]).split() == []
 
 
@@ -49,7 +53,9 @@ def test_every_public_name_has_a_docstring_and_is_in_the_manual():
     }
     for value in (fit, fit.model, fit.summary(), fit.get_prediction(), fit.loo(), fit.clusters()):
         public |= {
-            name: member for name, member in vars(type(value)).items() if not name.startswith("_")
+            name: member
+            for name, member in inspect.getmembers(type(value))
+            if not name.startswith("_")
         }
     for name, value in public.items():
         assert inspect.getdoc(value), name

@@ -32,7 +32,8 @@ def range_note(name: str, x: np.ndarray, low: float, high: float) -> list[str]:
     if not (outside := np.sum((x < low - slack) | (x > high + slack))):
         return []
     return [
-        f"{name} is outside the fitted range [{low:.6g}, {high:.6g}] in {outside} rows; the curve is extended there as a straight line."
+        f"{name} is outside the fitted range [{low:.6g}, {high:.6g}] in {outside} rows; the curve "
+        "is extended there as a straight line."
     ]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -115,12 +116,14 @@ class Design:
                 mend,
             )
             rows.notes.append(
-                f"Dropped {empty.sum()} rows with zero exposure ({name}) and a zero count: rows {few(rows.index[empty])}."
+                f"Dropped {empty.sum()} rows with zero exposure ({name}) and a zero count: rows "
+                f"{few(rows.index[empty])}."
             )
             rows, counts, exposure = rows.where(~empty), counts[~empty], exposure[~empty]
         if len(np.unique(counts)) < 2:
             raise DataError(
-                f"The response {self.response.name} is constant ({few(counts[:1].astype(int)) or 'no rows'}), so there is nothing to fit."
+                f"The response {self.response.name} is constant "
+                f"({few(counts[:1].astype(int)) or 'no rows'}), so there is nothing to fit."
             )
         self.counts, self.exposure, self.power = counts, exposure, self.options.power
         self.reference = reference_rate(counts, exposure) if math.isnan(self.power) else 1.0
@@ -146,7 +149,8 @@ class Design:
                 and self.options.noise
             ):
                 self.rows.notes.append(
-                    f"Dropped (1|{term.name}): it has a level for every row, so it repeats the residual noise, which already allows for overdispersion."
+                    f"Dropped (1|{term.name}): it has a level for every row, so it repeats the "
+                    "residual noise, which already allows for overdispersion."
                 )
             else:
                 effects.append(term)
@@ -190,7 +194,7 @@ class Design:
     def blocks(self) -> list[slice]:
         """Where each smooth's coefficients are; the fixed effects follow them."""
         ends = np.cumsum([0, *(smooth.size * smooth.copies for smooth in self.smooths)])
-        return [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        return [slice(start, stop) for start, stop in pairwise(ends)]
 
     def predictors(self) -> dict[str, bool]:
         """The columns that the mean depends on, and whether each serves as labels."""

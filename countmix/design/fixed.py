@@ -71,8 +71,10 @@ class Fixed:
             totals = np.bincount(positions(levels, rows.labels(factor)), counts, len(levels))
             if np.any(totals == 0):
                 notes.append(
-                    f"Every count is zero where {factor.unlabelled().name} is {few(levels[totals == 0])}. Expected "
-                    "counts there are near zero; how far below zero the latent mean lies is set by the prior."
+                    f"Every count is zero where {factor.unlabelled().name} is "
+                    f"{few(levels[totals == 0])}. Expected "
+                    "counts there are near zero; how far below zero the latent mean lies "
+                    "is set by the prior."
                 )
         return notes
 

@@ -159,7 +159,8 @@ def complete_rows(scope: Scope, data: pd.DataFrame, index: pd.Index, missing: st
         if incomplete.all():
             raise DataError(f"No rows are left: every row misses a value, in {where}.")
         rows.notes.append(
-            f"Dropped {incomplete.sum()} of {len(rows)} rows with missing values in {where}: rows {few(index[incomplete])}."
+            f"Dropped {incomplete.sum()} of {len(rows)} rows with missing values in {where}: rows "
+            f"{few(index[incomplete])}."
         )
         rows = rows.where(~incomplete)
     if not len(rows):

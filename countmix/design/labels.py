@@ -53,7 +53,8 @@ def levels_of(
             alike[loose(level)].append(level)
         if twins := [group for group in alike.values() if len(group) > 1]:
             notes.append(
-                f"{name} has labels that differ only by letter case, outer spaces or type, and are kept apart: {few(twins)}."
+                f"{name} has labels that differ only by letter case, outer spaces or type, and are "
+                f"kept apart: {few(twins)}."
             )
     return levels
 

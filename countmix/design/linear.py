@@ -43,7 +43,8 @@ def _refuse_numbers_as_text(name: str, values: pd.Series, levels: pd.Index) -> N
     if numbers.notna().mean() > 0.8 and many:
         raise DataError(
             f"{name} holds numbers stored as text ({few(levels)}), which would make a factor with "
-            f"{len(levels)} levels. Convert it with pandas.to_numeric, or write C({name}) for a factor."
+            f"{len(levels)} levels. Convert it with pandas.to_numeric, or write "
+            f"C({name}) for a factor."
         )
 
 

@@ -53,7 +53,7 @@ class Options:
         if self.upper is not None:
             upper = (
                 int(self.upper)
-                if isinstance(self.upper, float) and self.upper.is_integer()
+                if isinstance(self.upper, float) and self.upper % 1 == 0
                 else self.upper
             )
             object.__setattr__(self, "upper", whole_number("upper", upper, 1, int(limits.COUNT)))
@@ -76,7 +76,8 @@ class Options:
             return dict.fromkeys(factors, self.random)
         for name in set(self.random) - set(factors):
             raise ValueError(
-                f"random names {name!r}, which is not a grouping factor. {suggestion(name, factors)}"
+                f"random names {name!r}, which is not a grouping factor. "
+                f"{suggestion(name, factors)}"
             )
         return {name: self.random.get(name, DISTRIBUTIONS[0]) for name in factors}
 
@@ -95,7 +96,8 @@ class Priors(Mapping[str, Any]):
                     raise ValueError(f"{name} takes a number from 0.01 to 100, not {prior!r}.")
             elif not isinstance(prior, Prior) or prior._support != defaults[name]._support:
                 raise ValueError(
-                    f"{name} takes a prior such as {_EXAMPLES[defaults[name]._support]}, not {prior!r}."
+                    f"{name} takes a prior such as "
+                    f"{_EXAMPLES[defaults[name]._support]}, not {prior!r}."
                 )
         self._priors = defaults | dict(given)
 

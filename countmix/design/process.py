@@ -170,7 +170,8 @@ class Process(Smooth):
         if not self.grid or (error := self.error(hyper)) <= _LARGEST_ERROR:
             return []
         return [
-            f"{self.name}: the grid of {self.grid} nodes an axis is too coarse for the fitted length "
+            f"{self.name}: the grid of {self.grid} nodes an axis is too coarse for "
+            "the fitted length "
             f"scale (its error is {error:.0%} of the process's sd). Raise k, or give k='exact'."
         ]
 

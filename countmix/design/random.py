@@ -37,12 +37,14 @@ class RandomEffects:
         )
         if len(self.groups) < 2:
             raise DataError(
-                f"The grouping factor {self.name} has only one level, {few(self.groups.labels)}. Remove its term."
+                f"The grouping factor {self.name} has only one level, "
+                f"{few(self.groups.labels)}. Remove its term."
             )
         self.linears = [Linear(bar.terms, rows) for bar in bars]
         if (size := sum(len(linear.names) for linear in self.linears)) > limits.SLOPES:
             raise FormulaError(
-                f"{self.name} would have {size} effects a level; the limit is {limits.SLOPES}. For a factor, (1|{self.name}:f) is the usual form."
+                f"{self.name} would have {size} effects a level; the limit is {limits.SLOPES}. For "
+                f"a factor, (1|{self.name}:f) is the usual form."
             )
         standards = [
             standardise(linear, rows, centre=bar.correlated)
@@ -53,7 +55,8 @@ class RandomEffects:
             raise DataError(f"The random effects of {self.name} are zero in every row.")
         if repeated := {name for name in self.names if self.names.count(name) > 1}:
             raise FormulaError(
-                f"{few(repeated)} is in two bars of {self.name}. Write (1|g) + (0 + x|g), or (x||g)."
+                f"{few(repeated)} is in two bars of {self.name}. Write (1|g) + (0 "
+                "+ x|g), or (x||g)."
             )
         self.transform = block_diag(*(standard.transform for standard in standards))
         self.training = np.hstack([standard.matrix.toarray() for standard in standards])
@@ -71,7 +74,8 @@ class RandomEffects:
             known = set(map(loose, self.groups.labels))
             if near := [label for label in labels[0][found < 0].unique() if loose(label) in known]:
                 rows.notes.append(
-                    f"{self.name} {few(near)} differs from a fitted level only by type, letter case or spaces, and is treated as new."
+                    f"{self.name} {few(near)} differs from a fitted level only by type, letter "
+                    "case or spaces, and is treated as new."
                 )
         return found
 

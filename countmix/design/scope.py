@@ -232,7 +232,8 @@ class Frame:
                     same = False
                 if not same:
                     self.notes.append(
-                        f"{expression.name} depends on which rows it is given, so predictions and effects "
+                        f"{expression.name} depends on which rows it is given, so "
+                        "predictions and effects "
                         "will not use the fitted version of it. Add it to the data as a column."
                     )
 
@@ -243,7 +244,8 @@ class Frame:
         if not hasattr(value, "__len__") or np.shape(value) not in ((len(self),), (len(self), 1)):
             hint = suggestion(expression.name, self.scope._columns)
             raise FormulaError(
-                f"{expression.name} is not a column, and does not give one value for each row. {hint}"
+                f"{expression.name} is not a column, and does not give one value "
+                f"for each row. {hint}"
             )
         flat = value if np.ndim(value) == 1 else np.ravel(value)
         return table.column(pd.DataFrame({expression.name: flat}), expression.name)

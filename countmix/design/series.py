@@ -91,7 +91,8 @@ class Series:
             return np.maximum(lags, 1e-9)
         if not is_whole(lags[np.isfinite(lags) & (lags > 0)]).all():
             raise DataError(
-                f"{self.name} was fitted at whole steps ({self.describe()}); new times must keep to them."
+                f"{self.name} was fitted at whole steps ({self.describe()}); new times "
+                "must keep to them."
             )
         return lags.round()
 

@@ -46,8 +46,10 @@ class Smooth(ABC):
             self.copies = len(self.groups)
             if self.copies > len(rows) / 3:
                 raise DataError(
-                    f"{self.name}: {term_name(self.by)} has {self.copies} levels in {len(rows)} rows, "
-                    "and each would get its own curve. For a coefficient that varies, write bs(x):w."
+                    f"{self.name}: {term_name(self.by)} has {self.copies} levels in "
+                    f"{len(rows)} rows, "
+                    "and each would get its own curve. For a coefficient that "
+                    "varies, write bs(x):w."
                 )
         self.multiplier_size = float(np.sqrt(np.mean(self._multiplier(rows) ** 2)))
         if not self.multiplier_size > 1e-100:
@@ -157,5 +159,8 @@ class Smooth(ABC):
         rng: np.random.Generator,
         kind: str,
     ) -> None:
-        """Add to draws of the predictor what the columns leave out: `"joint"` or `"pointwise"` draws, or its `"mean"`."""
+        """Add to draws of the predictor what the columns leave out.
+
+        `kind` asks for `"joint"` or `"pointwise"` draws of it, or for its `"mean"`.
+        """
         raise NotImplementedError

@@ -71,7 +71,8 @@ class Spline(Smooth):
         size = max(min(wanted, distinct), 2)
         if size < (least + 1 if df is None else wanted):
             notes.append(
-                f"{self.name}: {self.axes[0].name} has only {distinct} distinct values, so the basis is cut to {size} functions."
+                f"{self.name}: {self.axes[0].name} has only {distinct} distinct values, so the "
+                f"basis is cut to {size} functions."
             )
         self.degree = min(self.degree, size - 1)
         return np.linspace(0, 1, size + 1 - (0 if self.period else self.degree)), penalty
@@ -79,7 +80,8 @@ class Spline(Smooth):
     def _given_breaks(self, knots: Any, df: int | None) -> np.ndarray:
         if np.ndim(knots) != 1 or len(knots) + self.degree >= limits.BASIS_SIZE:
             raise ValueError(
-                f"knots must list up to {limits.BASIS_SIZE - self.degree - 1} places; df sets a number."
+                f"knots must list up to {limits.BASIS_SIZE - self.degree - 1} "
+                "places; df sets a number."
             )
         if df not in (None, len(knots) + self.degree + 1):
             raise ValueError(
@@ -88,7 +90,8 @@ class Spline(Smooth):
         breaks = np.concatenate([[0], np.sort(self._unit(np.asarray(knots, float))), [1]])
         if not np.all(np.diff(breaks) > 1e-6):
             raise ValueError(
-                f"knots must be distinct and inside the data's range, {self.low:g} to {self.low + self.span:g}."
+                f"knots must be distinct and inside the data's range, {self.low:g} to "
+                f"{self.low + self.span:g}."
             )
         return breaks
 

@@ -41,7 +41,7 @@ def _constant(linear: Linear, raw: sparse.csc_array) -> np.ndarray | None:
 def _standardise(linear: Linear, rows: Frame, centre: bool) -> Standard:
     raw, size = linear.training[:, linear.kept], len(linear.kept)
     constant, transform = _constant(linear, raw), np.eye(size)
-    numeric = [linear.is_numeric(column) for column in linear.kept]
+    numeric = [linear.is_numeric(column) for column in linear.kept.tolist()]
     if not any(numeric):
         return Standard(raw, transform, constant)
     support = linear.support(rows)[:, linear.kept] if linear.levels else None

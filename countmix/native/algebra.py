@@ -19,7 +19,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 from threadpoolctl import ThreadpoolController
 
-from countmix.native.compiler import address_of, inlined, kernel, vectorised
+from countmix.native.compiler import address_of, inlined, kernel, unsigned, vectorised
 
 
 def _lapack(name: str) -> types.ExternalFunction:
@@ -51,8 +51,8 @@ def envelope(pattern: np.ndarray) -> Envelope:
 
 @inlined
 def _call_lapack(routine: types.ExternalFunction, matrix: Envelope) -> bool:
-    at = address_of(matrix.lapack)  # type: ignore[call-arg]
-    routine(at, at + 4, address_of(matrix.values), at + 4, at + 8)  # type: ignore[call-arg]
+    at = address_of(matrix.lapack)
+    routine(at, at + 4, address_of(matrix.values), at + 4, at + 8)
     return matrix.lapack[2] == 0
 
 
@@ -60,7 +60,7 @@ def _call_lapack(routine: types.ExternalFunction, matrix: Envelope) -> bool:
 def dot(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> float:
     """The inner product of a stretch of two vectors."""
     total = 0.0
-    for k in range(np.uint64(start), np.uint64(stop)):
+    for k in range(unsigned(start), unsigned(stop)):
         total += a[k] * b[k]
     return total
 
@@ -68,7 +68,7 @@ def dot(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> float:
 @inlined
 def add_scaled(to: np.ndarray, scale: float, vector: np.ndarray, start: int, stop: int) -> None:
     """Add a multiple of a stretch of one vector to another."""
-    for k in range(np.uint64(start), np.uint64(stop)):
+    for k in range(unsigned(start), unsigned(stop)):
         to[k] += scale * vector[k]
 
 

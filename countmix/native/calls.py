@@ -28,7 +28,7 @@ from numba.extending import intrinsic
 from countmix.native.compiler import WORD, kernel
 from countmix.native.frames import numba_type, pack, unpack
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
 _compiling = threading.Lock()
 
 
@@ -60,7 +60,7 @@ def _source_digest() -> bytes:
 
 
 @cache
-def _entry_point(function: Callable[..., None], layout: Any) -> Any:
+def _entry_point(function: Callable, layout: Any) -> Any:
     names = {"KERNEL": function, "ARGUMENTS": numba_type(layout), "unpack": unpack}
     entry = FunctionType(_entry_template.__code__, {"__name__": __name__, **names})
     digest = hashlib.sha256(_source_digest() + f"{function.__module__}{layout}".encode())
@@ -75,7 +75,7 @@ def _entry_point(function: Callable[..., None], layout: Any) -> Any:
 class Call:
     """A kernel bound to its arguments. Arrays are shared, so their contents may change later."""
 
-    def __init__(self, function: Callable[..., None], *arguments: Any) -> None:
+    def __init__(self, function: Callable, *arguments: Any) -> None:
         words: list[int] = []
         layout = pack(arguments, words)
         self.function = function
@@ -89,7 +89,7 @@ class Call:
             raise RuntimeError(f"the compiled step {self.function.__name__} failed")
 
 
-def run(function: Callable[..., None], *arguments: Any) -> None:
+def run(function: Callable, *arguments: Any) -> None:
     """Run a kernel once."""
     Call(function, *arguments)()
 
@@ -98,7 +98,7 @@ def run(function: Callable[..., None], *arguments: Any) -> None:
 def _repeat(table: np.ndarray, control: np.ndarray) -> None:
     for _ in range(control[0]):
         for step in range(len(table)):
-            if _enter(table[step, 0], table[step, 1]) == 0:  # type: ignore[call-arg]
+            if _enter(table[step, 0], table[step, 1]) == 0:
                 control[1] = step
                 return
 

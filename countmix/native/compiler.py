@@ -12,6 +12,7 @@ from functools import cache
 from types import MethodType
 from typing import Any, TypeVar
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import compiler, cpu, registry
@@ -72,6 +73,8 @@ def vectorised(function: Function) -> Function:
 
 
 WORD = ir.IntType(64)
+# An unsigned index spares numba its test for counting from the end.
+unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
 @intrinsic

@@ -74,8 +74,10 @@ def numba_type(layout: Any) -> Any:
 
 
 def _length(kind: Any) -> int:
-    if isinstance(kind, _Record | types.BaseTuple):
-        return sum(map(_length, getattr(kind, "members", kind)))
+    if isinstance(kind, _Record):
+        return sum(map(_length, kind.members))
+    if isinstance(kind, types.BaseTuple):
+        return sum(map(_length, kind))
     return 1 + getattr(kind, "ndim", 0)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import Polynomial, chebyshev
 from scipy import special
 
-from countmix.native.compiler import float_bits, inlined, kernel
+from countmix.native.compiler import float_bits, inlined, kernel, unsigned
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _REACH = 8.5
@@ -67,8 +67,8 @@ def quantile(mass: float) -> float:
     """The quantile function."""
     tail = min(mass, 1.0 - mass)
     tail = tail if tail > _SMALLEST else _SMALLEST  # Also keeps a NaN from indexing the table.
-    segment = (float_bits(tail) >> (52 - _MANTISSA_BITS)) - _FIRST_SEGMENT  # type: ignore[call-arg]
-    table, row = _QUANTILE, np.uint64(segment)
+    segment = (float_bits(tail) >> (52 - _MANTISSA_BITS)) - _FIRST_SEGMENT
+    table, row = _QUANTILE, unsigned(segment)
     h = tail - table[row, 0]
     square = h * h
     high = table[row, 5] + h * table[row, 6] + square * table[row, 7]

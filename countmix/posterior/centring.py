@@ -85,8 +85,10 @@ def report(design: Design, run: Run, raw: dict[str, np.ndarray]) -> Posterior:
     """Takes over the arrays in `raw`."""
     if design.noise == "none" and raw["strain"].max() > _MOST_STRAIN:
         raise DataError(
-            "With noise=False the curve must pass through the bin of every count, and none was found. "
-            "Use a richer term (a larger df or k, or kernel='matern32'), a longer warmup, or keep the noise."
+            "With noise=False the curve must pass through the bin of every count, "
+            "and none was found. "
+            "Use a richer term (a larger df or k, or kernel='matern32'), a longer "
+            "warmup, or keep the noise."
         )
     noise, in_chain = raw["noise"], np.arange(0, run.draws, raw["stride"][0])
     arrays = {

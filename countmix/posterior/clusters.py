@@ -85,7 +85,8 @@ def clusters(posterior: Posterior, k: int) -> Clusters:
         raise ValueError(f"{term.name} has normal effects, which form no clusters.")
     if len(term.groups) > _MOST_LEVELS:
         raise DataError(
-            f"Shared membership is a square matrix, computed for at most {_MOST_LEVELS:,} levels; {term.name} has {len(term.groups):,}."
+            f"Shared membership is a square matrix, computed for at most {_MOST_LEVELS:,} levels; "
+            f"{term.name} has {len(term.groups):,}."
         )
     labels, levels = posterior[f"labels/{k}"], term.groups.labels
     shared = np.zeros((len(levels), len(levels)))

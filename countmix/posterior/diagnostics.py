@@ -75,19 +75,27 @@ def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
         longer = int(
             np.clip(np.ceil(2 * LEAST_ESS / max(bad.ess_bulk.fillna(1).iloc[0], 1)), 2, 10)
         )
-        advice = f"Run longer, with draws={longer * run.draws} and warmup={max(2 * run.warmup, 500)}, and look at plot('trace')."
+        advice = (
+            f"Run longer, with draws={longer * run.draws} and warmup={max(2 * run.warmup, 500)}, "
+            "and look at plot('trace')."
+        )
         if discrete := [term.name for term in design.random if term.distribution == "dp"]:
-            advice += f" The discrete 'dp' for {few(discrete)} mixes slowly; the default 'dp_mixture' does better."
+            advice += (
+                f" The discrete 'dp' for {few(discrete)} mixes slowly; the default "
+                "'dp_mixture' does better."
+            )
         found.append(f"The chains have not converged for {worst}{more}. {advice}")
     for k, term in enumerate(design.random):
         if (tail := posterior[f"tail/{k}"].mean()) > HEAVIEST_TAIL:
             found.append(
-                f"The stick-breaking for {term.name} was cut at {posterior[f'weights/{k}'].shape[1]} atoms, "
+                f"The stick-breaking for {term.name} was cut at "
+                f"{posterior[f'weights/{k}'].shape[1]} atoms, "
                 f"and the last holds {tail:.1%} of the weight. Use random='dp_mixture' or 'normal'."
             )
     if failures := posterior["failures"].sum():
         found.append(
-            f"The coefficients' precision was singular to rounding in {failures} steps. Remove nearly collinear terms, or tighten their priors."
+            f"The coefficients' precision was singular to rounding in {failures} steps. Remove "
+            "nearly collinear terms, or tighten their priors."
         )
     for k, smooth in enumerate(design.smooths):
         found += smooth.concerns(posterior[f"hyper/{k}"])

@@ -66,6 +66,7 @@ def fit_design(
         if needed > limits.DRAW_BYTES:
             raise DataError(
                 f"The draws would take {needed / 2**30:,.1f} GiB of memory; the limit is "
-                f"{limits.DRAW_BYTES / 2**30:g}. Ask for fewer draws, and use thin= for a longer run."
+                f"{limits.DRAW_BYTES / 2**30:g}. Ask for fewer draws, and use "
+                "thin= for a longer run."
             )
         return report(design, run, sample(arrays, run, cores, progress, executor))

@@ -141,7 +141,7 @@ class Grid:
         codes = np.array([positions(distinct_values(data[name]), data[name]) for name in data])
         _, first, counts = np.unique(codes, axis=1, return_index=True, return_counts=True)
         if len(first) > _MOST_AVERAGED:
-            first, counts = spread_sample(codes, _MOST_AVERAGED), np.ones(_MOST_AVERAGED)
+            first, counts = spread_sample(codes, _MOST_AVERAGED), np.ones(_MOST_AVERAGED, int)
         return data.iloc[first], counts / counts.sum()
 
     def average(self, values: np.ndarray) -> np.ndarray:
@@ -156,6 +156,7 @@ class Grid:
         found = 0 if value is None else int(positions(axis, [value])[0])
         if found < 0 or len(axis) < 2:
             raise DataError(
-                f"A contrast needs a reference and another value of {name}. {suggestion(value, axis)}"
+                f"A contrast needs a reference and another value of {name}. "
+                f"{suggestion(value, axis)}"
             )
         return found

@@ -68,7 +68,8 @@ def rounded_moments(
     lowest, highest = (rounding.count(means + reach * sds) for reach in (-7, 7))
     if np.max(highest - lowest) > _MOST_COUNTS:
         raise DataError(
-            f"Covariances are summed over at most {_MOST_COUNTS:,} plausible counts; these span more."
+            f"Covariances are summed over at most {_MOST_COUNTS:,} plausible "
+            "counts; these span more."
         )
     edges = [
         (rounding.threshold(np.arange(max(low, 1), min(high + 1, rounding.upper) + 1)) - m) / sd

@@ -145,12 +145,13 @@ class Prediction:
         return pd.DataFrame(values.T, self._rows.index, pd.Index(columns, name="count"))
 
     def _largest_count(self) -> int:
+        predictor = self._predictor
         for probability, most in ((1 - 1e-9, _USUAL_COUNTS), (0.9999, _MOST_COUNTS)):
-            largest = self._predictor.collect(
-                lambda mixture, _, p=probability: mixture.quantile(p)
-            ).max(initial=0)  # type: ignore[misc]
+            ends = (predictor.mixture(part).quantile(probability) for part in predictor.chunks())
+            largest = max((end.max() for end in ends), default=0)
             if largest < most:
-                return int(min(largest + 1, self._predictor.posterior.design.upper))
+                return int(min(largest + 1, predictor.posterior.design.upper))
         raise DataError(
-            f"The counts reach {largest:.3g}, too many to list. Name those you want: pmf(counts=...)."
+            f"The counts reach {largest:.3g}, too many to list. Name those you "
+            "want: pmf(counts=...)."
         )

@@ -55,7 +55,10 @@ class Score:
         return _standard_error(self.pointwise.to_numpy(), self._units)
 
     def __repr__(self) -> str:
-        return f"Score({self.method}: elpd={self.elpd:.1f}, se={self.se:.1f}, rows={len(self.pointwise)})"
+        return (
+            f"Score({self.method}: elpd={self.elpd:.1f}, se={self.se:.1f}, "
+            f"rows={len(self.pointwise)})"
+        )
 
 
 def _standard_error(values: np.ndarray, units: np.ndarray) -> float:
@@ -191,7 +194,8 @@ def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
             or not np.array_equal(score._counts[order], first._counts)
         ):
             raise DataError(
-                f"{name!r} and {first_name!r} were fitted to different data ({len(index)} and {len(wanted)} rows), so their scores cannot be compared."
+                f"{name!r} and {first_name!r} were fitted to different data ({len(index)} and "
+                f"{len(wanted)} rows), so their scores cannot be compared."
             )
         if score.method != first.method:
             raise ValueError(

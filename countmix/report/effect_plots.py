@@ -193,10 +193,11 @@ def plot_effects(
         )
     if len(wanted) > _MOST_PANELS:
         warn(
-            f"Only the first {_MOST_PANELS} of {len(wanted)} predictors are drawn; name another with term=.",
+            f"Only the first {_MOST_PANELS} of {len(wanted)} predictors are drawn; name "
+            "another with term=.",
             UserWarning,
         )
-    jobs = []
+    jobs: list[tuple] = []
     for terms, groups in wanted[:_MOST_PANELS]:
         grid = Grid(
             design, terms, groups, at, random, points=1000 if summarize else 60, fill=not summarize

@@ -30,7 +30,8 @@ def _trace(posterior: Posterior, names: str | Sequence[str] | None = None) -> Fi
         raise ValueError(f"There is no parameter {name!r}. {suggestion(name, scalars)}")
     if names is None and len(scalars) > _MOST_TRACES:
         warn(
-            f"Only the last {_MOST_TRACES} of {len(scalars)} parameters are drawn; choose others with names=.",
+            f"Only the last {_MOST_TRACES} of {len(scalars)} parameters are drawn; choose "
+            "others with names=.",
             UserWarning,
         )
     figure, all_axes = panels(len(chosen), size=(3.6, 1.7))
@@ -122,7 +123,7 @@ def _residuals(posterior: Posterior, seed: Any = None) -> Figure:
     residuals = checking.quantile_residuals(posterior, seed)
     fitted = checking.expected_at_residual_draw(posterior, seed)
     figure, (left, right) = panels(2)
-    style = {
+    style: dict[str, Any] = {
         "s": 8,
         "color": PALETTE[0],
         "alpha": float(np.clip(400 / len(fitted), 0.15, 0.7)),

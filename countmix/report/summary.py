@@ -35,7 +35,10 @@ def scale_name(design: Design) -> str:
 def _scale_note(design: Design) -> str:
     per = " per unit of exposure" * bool(design.offsets)
     if math.isnan(design.power):
-        return f"Latent scale: near a count of {design.reference:.3g}{per}, these read as log rate ratios."
+        return (
+            f"Latent scale: near a count of {design.reference:.3g}{per}, these read "
+            "as log rate ratios."
+        )
     return {
         1.0: f"Latent scale: these are changes in counts{per}, away from zero.",
         0.0: "Latent scale: these are log rate ratios, away from zero.",

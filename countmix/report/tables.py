@@ -147,7 +147,7 @@ class Summary:
         """HTML tables."""
         parts = [f"<h4>{html.escape(self._title)}</h4>"] * bool(self._title)
         for table in self._tables:
-            caption = f'<table>\n<caption style="text-align: left; font-weight: bold">{html.escape(table.title)}</caption>'
+            caption = f"<table>\n<caption><b>{html.escape(table.title)}</b></caption>"
             body = _tabulate(
                 table, "html", [[*map(_one_line, row)] for row in table.cells], table.header
             )
@@ -173,7 +173,7 @@ class Summary:
                 _tabulate(table, "pipe", cells, header or ["", ""]),
                 *map(_markdown, table.notes),
             ]
-        return "\n\n".join(parts + [*map(_markdown, self._notes)]) + "\n"
+        return "\n\n".join([*parts, *map(_markdown, self._notes)]) + "\n"
 
     def as_latex(self) -> str:
         """LaTeX `tabular` environments, which need no package."""

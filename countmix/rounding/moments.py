@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy import special
 
-from countmix.native.compiler import kernel, vectorised
+from countmix.native.compiler import kernel, unsigned, vectorised
 from countmix.native.normal import LOG_ROOT_2PI, cdf
 from countmix.rounding.bins import box_cox, inverse_box_cox
 
@@ -121,7 +121,7 @@ def _first_above(edges: np.ndarray, low: int, high: int, value: float) -> int:
 @vectorised
 def _by_rule(mean: float, sd: float, edges: np.ndarray, start: int, stop: int) -> tuple:
     first, second, scale = 0.0, 0.0, 1.0 / sd
-    for k in range(np.uint64(start), np.uint64(stop)):
+    for k in range(unsigned(start), unsigned(stop)):
         tail = cdf((mean - edges[k]) * scale)
         first += _RULE[1, k] * tail
         second += _RULE[2, k] * tail

@@ -42,7 +42,7 @@ class Rounding:
         """The shape of the result, and flat arrays on the scale where `a(j) = box_cox(j)`."""
         stretch = (self.exposure * self.reference) ** -np.asarray(self.power, float)
         arrays = np.broadcast_arrays(
-            (mean - self.threshold(1)) / stretch, sd / stretch, self.power, *more
+            (mean - self.threshold(1)) / stretch, np.asarray(sd) / stretch, self.power, *more
         )
         return arrays[0].shape, [np.array(array, float).ravel() for array in arrays]
 

@@ -24,7 +24,7 @@ from countmix.native.algebra import (
     solve_lower,
     solve_upper,
 )
-from countmix.native.compiler import kernel
+from countmix.native.compiler import kernel, unsigned
 from countmix.native.random import Stream, normal
 from countmix.native.sparse import Sparse, add_outer, add_row, compress, multiply
 from countmix.sampler.noise import Rows
@@ -151,7 +151,7 @@ def factorise(system: System, whitened: np.ndarray) -> bool:
     """Factorise the posterior precision, and whiten the way from the value to the posterior mean."""
     factor = system.factor
     for i in range(len(factor.first)):
-        for j in range(np.uint64(0 if factor.dense else factor.first[i]), np.uint64(i + 1)):
+        for j in range(unsigned(0 if factor.dense else factor.first[i]), unsigned(i + 1)):
             factor.values[i, j] = system.gram[i, j] + system.prior[i, j]
     if math.isnan(cholesky(factor)):
         system.failures[0] += 1

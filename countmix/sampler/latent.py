@@ -22,7 +22,7 @@ from countmix.native.batch import (
     place,
     put,
 )
-from countmix.native.compiler import inlined, kernel
+from countmix.native.compiler import inlined, kernel, unsigned
 from countmix.native.random import Stream, uniform
 from countmix.rounding.bins import WIDE_RATIO, narrow_sd
 from countmix.sampler.noise import (
@@ -42,12 +42,12 @@ WIDE_MASS, _WIDE_BELOW = SPARE, SPARE + SIZE
 @inlined
 def given_neighbours(rows: Rows, tables: Tables, i: int) -> tuple[float, float]:
     """The mean of a latent value given all others, and one over its sd."""
-    links, back, ahead = tables.links, rows.lag[i], rows.lag[np.uint64(i + 1)]
-    before = standardised(rows, tables, np.uint64(max(i - 1, 0)))
-    after = standardised(rows, tables, np.uint64(min(i + 1, len(rows.latent) - 1)))
+    links, back, ahead = tables.links, rows.lag[i], rows.lag[unsigned(i + 1)]
+    before = standardised(rows, tables, unsigned(max(i - 1, 0)))
+    after = standardised(rows, tables, unsigned(min(i + 1, len(rows.latent) - 1)))
     pull = links[back, 3] * before + links[ahead, 3] * after
     precision = links[back, 1] + links[ahead, 1] - 1.0
-    scale = inverse_sd(rows, tables, np.uint64(i))
+    scale = inverse_sd(rows, tables, unsigned(i))
     return rows.fitted[i] + pull / (precision * scale), scale * math.sqrt(precision)
 
 
@@ -65,7 +65,7 @@ def _draw(
         bins[POINT + k] = uniform(rng)
     place(bins, size)
     for k in range(size):
-        latent[np.uint64(start + step * k)] = bins[CENTRE + k] + bins[POINT + k] / bins[SCALE + k]
+        latent[unsigned(start + step * k)] = bins[CENTRE + k] + bins[POINT + k] / bins[SCALE + k]
 
 
 @kernel
@@ -74,7 +74,7 @@ def draw_independent(rng: Stream, rows: Rows, noise: Noise) -> None:
     for start in range(0, len(rows.latent), SIZE):
         size = min(SIZE, len(rows.latent) - start)
         for k in range(size):
-            i = np.uint64(start + k)
+            i = unsigned(start + k)
             _load(rows, noise, k, i, rows.fitted[i], noise.tables.kinds[rows.kind[i], 2])
         measure(noise.bins, size, 1.0)
         _draw(rng, noise.bins, rows.latent, start, 1, size)
@@ -88,7 +88,7 @@ def draw_serial(rng: Stream, rows: Rows, noise: Noise) -> None:
             size = min(SIZE, (len(rows.latent) - start + 1) // 2)
             for k in range(size):
                 centre, scale = given_neighbours(rows, noise.tables, start + 2 * k)
-                _load(rows, noise, k, np.uint64(start + 2 * k), centre, scale)
+                _load(rows, noise, k, unsigned(start + 2 * k), centre, scale)
             measure(noise.bins, size, 1.0)
             _draw(rng, noise.bins, rows.latent, start, 2, size)
 
@@ -117,7 +117,7 @@ def draw_mixture(rng: Stream, rows: Rows, noise: Noise) -> None:
     for start in range(0, len(rows.latent), SIZE):
         size = min(SIZE, len(rows.latent) - start)
         for k in range(size):
-            i = np.uint64(start + k)
+            i = unsigned(start + k)
             _load(rows, noise, k, i, rows.fitted[i], noise.tables.kinds[rows.kind[i], 2] * sharp)
         measure_components(bins, size)
         for k in range(size):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.native.batch import CENTRE, MASS, POINT, SIZE, log_mass, measure, place, put
-from countmix.native.compiler import inlined, kernel
+from countmix.native.compiler import inlined, kernel, unsigned
 from countmix.native.normal import bin_share
 from countmix.rounding.bins import narrow_sd
 from countmix.sampler.latent import WIDE_MASS, log_components, measure_components
@@ -98,7 +98,7 @@ def independent(rows: Rows, noise: Noise, trial: Trial) -> float:
     for start in range(0, len(rows.latent), SIZE):
         size = min(SIZE, len(rows.latent) - start)
         for k in range(size):
-            i = np.uint64(start + k)
+            i = unsigned(start + k)
             scale = noise.tables.kinds[rows.kind[i], 2] * sharp
             put(noise.bins, k, bin_around(rows, noise.tables, i, trial.fitted[i], scale))
         total += _log_total(noise.bins, size, weight)
@@ -119,7 +119,7 @@ def hold_quantiles(rows: Rows, noise: Noise, trial: Trial) -> None:
     tables = noise.tables
     for at in range(len(trial.order)):
         i = trial.order[at]
-        before = standardised(rows, tables, np.uint32(max(np.int64(i) - 1, 0)))
+        before = standardised(rows, tables, unsigned(max(i - 1, 0)))
         mean, sharp = tables.links[rows.lag[i], 0] * before, tables.links[rows.lag[i], 2]
         low, high, width = _innovation_bin(rows, tables, i, rows.fitted[i], mean)
         trial.share[at] = bin_share(
@@ -132,8 +132,8 @@ def serial(rows: Rows, noise: Noise, trial: Trial) -> float:
     """For AR(1) noise, after `hold_quantiles`. Leaves the residuals that those imply."""
     bins, links, total = noise.bins, noise.tables.links, 0.0
     for wave in range(len(trial.waves) - 1):
-        start = np.int64(trial.waves[wave])
-        size = np.int64(trial.waves[wave + 1]) - start
+        start = int(trial.waves[wave])
+        size = int(trial.waves[wave + 1]) - start
         for k in range(size):
             i = trial.order[start + k]
             mean = links[rows.lag[i], 0] * trial.residual[i]

@@ -21,7 +21,7 @@ class Rows(NamedTuple):
 
     latent: np.ndarray
     fitted: np.ndarray  # The linear predictor.
-    count: np.ndarray  # Index into the distinct counts.
+    bin: np.ndarray  # Index into the distinct counts.
     kind: np.ndarray  # Index into the distinct pairs of exposure and dispersion row.
     lag: np.ndarray  # Index into the distinct lags; 0 starts a series, and follows the last row.
     sharpness: np.ndarray  # One over the sd of the row's mixture component.
@@ -95,7 +95,7 @@ def refresh(noise: Noise) -> None:
 @inlined
 def bin_around(rows: Rows, tables: Tables, i: int, centre: float, scale: float) -> tuple:
     """Row i's lower edge, upper edge and width, measured from `centre` and times `scale`."""
-    count, kind = rows.count[i], rows.kind[i]
+    count, kind = rows.bin[i], rows.kind[i]
     shift, stretch = (tables.kinds[kind, 0] - centre) * scale, tables.kinds[kind, 1] * scale
     bins = tables.bins
     return (

@@ -25,7 +25,7 @@ from countmix.native.algebra import (
     solve_lower,
     solve_upper,
 )
-from countmix.native.compiler import kernel
+from countmix.native.compiler import kernel, unsigned
 from countmix.native.random import Stream
 from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
 from countmix.sampler.coefficients import System, move
@@ -108,7 +108,7 @@ def _log_evidence(smooth: Smooth, system: System) -> float:
         total -= 0.5 * pull[i] * system.value[i]
         whitened[a] = system.score[i] + system.prior_pull[i] - pull[i]
         for b in range(0 if factor.dense else factor.first[a], a + 1):
-            j = np.uint64(columns[b])
+            j = unsigned(columns[b])
             factor.values[a, b] = system.gram[i, j] + system.prior[i, j]
     total -= cholesky(factor)
     solve_lower(factor, whitened)

@@ -130,7 +130,8 @@ class Approximation:
         levels' information and what is left of the push for them.
         """
         fits = [np.zeros_like(push) for _ in self.factors]
-        found, pulls, weight = directions, [], self.weight[:, None]
+        pulls: list[tuple] = []
+        found, weight = directions, self.weight[:, None]
         if not self.factors and found is None:
             found = np.linalg.solve(self.given_effects, self.cells.T @ (self.in_cell.T @ push))
         for _ in range(3 if len(fits) > 1 else 1):

@@ -82,7 +82,7 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
         return name
 
     options = {field.name: getattr(source.options, field.name) for field in fields(Options)}
-    manifest = {
+    manifest: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "formula": source.formula,
@@ -171,9 +171,10 @@ def _restore(
     if lacking := [name for name in manifest["functions"] if name not in functions]:
         example = ", ".join(f"{name!r}: {name}" for name in lacking)
         raise FormulaError(
-            f"The formula calls your own {few(lacking)}, and a file holds no code. Pass it again: load(path, functions={{{example}}})."
+            f"The formula calls your own {few(lacking)}, and a file holds no code. Pass it again: "
+            f"load(path, functions={{{example}}})."
         )
-    options = {
+    options: dict[str, Any] = {
         name: _unpack_priors(value) if name == "priors" else unpack_value(value)
         for name, value in manifest["options"].items()
     }
@@ -197,7 +198,8 @@ def _restore(
         saved["numbers"], now["numbers"], rtol=1e-6, atol=1e-9
     ):
         raise DataError(
-            "The formula no longer gives the columns that were fitted. Has a function that it calls changed?"
+            "The formula no longer gives the columns that were fitted. Has a function "
+            "that it calls changed?"
         )
     draws = {
         name.removeprefix("draws/"): values
@@ -218,12 +220,14 @@ def load(path: str | os.PathLike, functions: Mapping[str, Callable]) -> Posterio
                 raise ValueError("it belongs to another program")
             if manifest["version"] > VERSION:
                 raise DataError(
-                    f"The file has format version {manifest['version']}, which is newer than this countmix reads ({VERSION}). Upgrade countmix."
+                    f"The file has format version {manifest['version']}, which is newer than this "
+                    f"countmix reads ({VERSION}). Upgrade countmix."
                 )
             return _restore(manifest, arrays, functions)
         except (DataError, FormulaError):
             raise
         except Exception as error:  # Damage can surface as nearly any kind of error.
             raise DataError(
-                f"{os.fspath(path)!r} is not a saved countmix fit, or is truncated or damaged: {error}"
+                f"{os.fspath(path)!r} is not a saved countmix fit, or is truncated "
+                f"or damaged: {error}"
             ) from error

@@ -28,7 +28,8 @@ def write(path: str | os.PathLike, manifest: dict[str, Any], arrays: dict[str, n
         or len(text) > _MANIFEST_BYTES
     ):
         raise DataError(
-            f"The fit is larger than the {limits.FILE_BYTES / 2**30:g} GiB that a saved file may be."
+            f"The fit is larger than the {limits.FILE_BYTES / 2**30:g} GiB that a "
+            "saved file may be."
         )
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {str(path)!r}: its folder does not exist.")
@@ -72,7 +73,8 @@ def read(file: Any) -> tuple[Any, dict[str, np.ndarray]]:
             or archive.getinfo(_MANIFEST).file_size > _MANIFEST_BYTES
         ):
             raise DataError(
-                f"The file is larger than the {limits.FILE_BYTES / 2**30:g} GiB that a saved fit may be."
+                f"The file is larger than the {limits.FILE_BYTES / 2**30:g} GiB that "
+                "a saved fit may be."
             )
         if claimed > size or any(info.compress_type != zipfile.ZIP_STORED for info in members):
             raise ValueError("its contents are compressed, or larger than the file")

@@ -57,14 +57,16 @@ def main():
                 in_new_process(FIRST_FIT, NUMBA_CACHE_DIR=cache) / imports for _ in range(2)
             )
         print(
-            f"First fit {first:.1f} times the imports ({imports:.1f} s); later fits {later:.1f} times."
+            f"First fit {first:.1f} times the imports ({imports:.1f} s); later fits "
+            f"{later:.1f} times."
         )
     variate = seconds(lambda: np.random.default_rng(0).standard_normal(10**7)) / 10**7
     for formula, sizes in MODELS.items():
         sweep_seconds(formula, 1000)  # Compiles.
         for rows in [2000] if quick else sizes:
             print(
-                f"{formula}, {rows:,} rows: {sweep_seconds(formula, rows) / rows / variate:.1f} normal variates a row and sweep"
+                f"{formula}, {rows:,} rows: {sweep_seconds(formula, rows) / rows / variate:.1f} "
+                "normal variates a row and sweep"
             )
     print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")
 

@@ -40,7 +40,7 @@ def shifted(method, t, y, grid):
 
 
 def main():
-    arguments = options(__doc__, replicates=10)
+    arguments = options(__doc__, replicates=5)
     warnings.simplefilter(
         "ignore", cm.DataWarning
     )  # The grid reaches just past the last count seen.
@@ -75,9 +75,8 @@ def main():
     )
     table.to_csv(arguments.out / "table1.csv", index=False)
     for measure in ("deviation", "coverage", "width"):
-        print(
-            f"\n{measure}\n{table.pivot_table(measure, 'method', ['scenario', 'n'], sort=False).round(2).to_string()}"
-        )
+        means = table.pivot_table(measure, "method", ["scenario", "n"], sort=False)
+        print(f"\n{measure}\n{means.round(2).to_string()}")
 
 
 if __name__ == "__main__":

@@ -75,11 +75,11 @@ def redraw(rng, rows, value, fixed, log_reference):
             log_sd += value[k - 1] * fixed[i, k]
         rows.sharpness[i] = 1.0 / own
         rows.latent[i] = rows.fitted[i] + math.exp(log_sd) * own * e
-        rows.count[i] = 0
+        rows.bin[i] = 0
         for j in range(1, UPPER + 1):
             rate = math.log(j / fixed[i, 1]) - log_reference
             edge = log_reference + (math.expm1(power * rate) / power if power else rate)
-            rows.count[i] += rows.latent[i] >= edge
+            rows.bin[i] += rows.latent[i] >= edge
 
 
 def _random_move(sweep, free, size, rng):

@@ -78,7 +78,8 @@ def test_a_script_without_a_guard_or_a_writable_cache(tmp_path):
         "import countmix as cm, numba.core.caching as caching\n"
         "def refuse(self): raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
-        "print(cm.fit('y ~ 1', {'y': [3, 4, 5, 4, 6] * 9}, transform='identity', seed=1).params.iloc[0])\n"
+        "print(cm.fit('y ~ 1', {'y': [3, 4, 5, 4, 6] * 9}, transform='identity', "
+        "seed=1).params.iloc[0])\n"
     )
     root = os.path.dirname(os.path.dirname(os.path.dirname(calls.__file__)))
     done = subprocess.run(

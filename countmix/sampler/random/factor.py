@@ -24,7 +24,7 @@ class Factor:
         self.clustered = False
         slots = state.slots_for(grouping) * (1 if grouping.distribution == "normal" else room)
         self.effects = state.start(grouping, slots)
-        sds = arrays.scale * generator.uniform(0.2, 0.8, grouping.values.shape[1])
+        sds = arrays.scale * np.asarray(generator.uniform(0.2, 0.8, grouping.values.shape[1]))
         self.scales = scales.start(grouping, "normal", sds, self.effects)
         self._first_clusters = int(generator.integers(1, 4))
         self.data = state.likelihood(self.effects)

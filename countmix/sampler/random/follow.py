@@ -32,7 +32,11 @@ def prepare(effects: Effects, information: np.ndarray, pull: np.ndarray) -> Foll
     size = len(pull)
     atom, white = np.zeros((size, *effects.atom.shape)), np.zeros((size + 1, len(effects.base)))
     return Follower(
-        *map(np.ascontiguousarray, (information, pull)), atom, np.zeros(pull.shape), white
+        np.ascontiguousarray(information),
+        np.ascontiguousarray(pull),
+        atom,
+        np.zeros(pull.shape),
+        white,
     )
 
 

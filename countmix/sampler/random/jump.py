@@ -14,7 +14,7 @@ import numpy as np
 
 from countmix.native.algebra import fill
 from countmix.native.batch import MASS, SIZE, put
-from countmix.native.compiler import kernel
+from countmix.native.compiler import kernel, unsigned
 from countmix.native.random import Stream, uniform
 from countmix.rounding.bins import narrow_sd
 from countmix.sampler.likelihood import log_noise_mass, measure_noise
@@ -64,13 +64,13 @@ def _weigh(rows: Rows, noise: Noise, jumps: Jumps, logs: np.ndarray) -> None:
     for start in range(0, len(jumps.row), SIZE):
         size = min(SIZE, len(jumps.row) - start)
         for k in range(size):
-            at = np.uint64(start + k)
+            at = unsigned(start + k)
             i = jumps.row[at]
             scale = noise.tables.kinds[rows.kind[i], 2] * sharp
             put(bins, k, bin_around(rows, noise.tables, i, rows.fitted[i] + jumps.rise[at], scale))
         measure_noise(bins, size, weight)
         for k in range(size):
-            j = jumps.owner[np.uint64(start + k)]
+            j = jumps.owner[unsigned(start + k)]
             if product[j] * bins[MASS + k] > 1e-200:
                 product[j] *= bins[MASS + k]
             else:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from countmix.design.arrays import Arrays, Grouping
 from countmix.native.algebra import copy, fill
-from countmix.native.compiler import inlined, kernel
+from countmix.native.compiler import inlined, kernel, unsigned
 from countmix.native.sparse import Sparse, add_row, compress
 from countmix.sampler.coefficients import Cells, System, membership
 from countmix.sampler.noise import Rows
@@ -79,7 +79,7 @@ def gather(weights: Weights, cells: Cells, levels: Levels, cross: Cross, data: L
     for j in range(len(levels.in_rows)):
         for place in range(levels.start[j], levels.start[j + 1]):
             i = levels.rows[place]
-            back, ahead = np.uint64(max(np.int64(i) - 1, 0)), np.uint64(min(np.int64(i) + 1, last))
+            back, ahead = unsigned(max(np.int64(i) - 1, 0)), unsigned(min(np.int64(i) + 1, last))
             for a in range(size):
                 weighted = weights.diagonal[i] * values[i, a] + weights.link[i] * values[back, a]
                 weighted += weights.link[i + np.uint32(1)] * values[ahead, a]
@@ -101,7 +101,7 @@ def _take_out(s: Scratch, cross: Cross, columns: np.ndarray, system: System) -> 
         for k in range(len(columns)):
             line = system.gram[columns[k]]
             system.score[columns[k]] -= white[k] * s.white[a]
-            for other in range(np.uint64(k + 1)):
+            for other in range(unsigned(k + 1)):
                 line[columns[other]] -= white[k] * white[other]
 
 
@@ -120,7 +120,7 @@ def eliminate(
                 data.level.linear[j, a] += data.level.precision[j, a, b] * levels.in_rows[j, b]
         condition(s, data.level, j, effects.spread)
         remainder(s, data.level, j, data.smoothed)
-        for k in range(np.uint64(len(columns))):
+        for k in range(unsigned(len(columns))):
             for a in range(size):
                 system.score[columns[k]] += cross.level[a, begin + k] * levels.in_rows[j, a]
                 total = 0.0

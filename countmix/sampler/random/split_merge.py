@@ -57,7 +57,7 @@ def split_or_merge(rng: Stream, effects: Effects, data: Likelihood, proposal: Pr
     s, label, parts, levels = data.s, effects.label, proposal.parts, len(effects.label)
     one = int(uniform(rng) * levels)
     two = (one + 1 + int(uniform(rng) * (levels - 1))) % levels
-    first, target = label[one], np.int64(label[one])
+    first, target = label[one], label[one] + 0
     splitting = first == label[two]
     while splitting and effects.size[target % len(effects.size)] > 0:
         target += 1

@@ -1,0 +1,143 @@
+"""A fit's parameters, under statsmodels' names where it has them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from countmix.posterior import clusters, diagnostics
+from countmix.posterior.fitting import as_seed
+from countmix.posterior.intervals import describe, tail_probability
+from countmix.posterior.posterior import Posterior
+
+
+class Estimates:
+    """The part of `CountMixResults` that reads the draws."""
+
+    def __init__(self, model: Any, posterior: Posterior) -> None:
+        self.model, self._posterior, self._design = model, posterior, posterior.design
+
+    def __getstate__(self) -> tuple:
+        return self.model, self._posterior.run, self._posterior.arrays
+
+    def __setstate__(self, state: tuple) -> None:
+        Estimates.__init__(self, state[0], Posterior(state[0]._design, *state[1:]))
+
+    def _seed(self, seed: Any) -> int:
+        return self._posterior.run.seed if seed is None else as_seed(seed)
+
+    def _fixed(self, alpha: float = 0.05) -> pd.DataFrame:
+        return describe(self._posterior.groups["fixed"], alpha)
+
+    @cached_property
+    def _watched(self) -> pd.DataFrame:
+        return diagnostics.watched(self._posterior)
+
+    @cached_property
+    def _concerns(self) -> list[str]:
+        return diagnostics.concerns(self._posterior, self._watched)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the fit."""
+        return len(self._design.rows)
+
+    @property
+    def params(self) -> pd.Series:
+        """The fixed effects' posterior means, on the latent scale."""
+        return self._fixed().estimate.rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The fixed effects' posterior sds."""
+        return self._fixed().std_err.rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params / bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Twice the smaller posterior probability of either sign. It is not a frequentist p-value."""
+        fixed = self._posterior.groups["fixed"]
+        return pd.Series(
+            {name: tail_probability(x) for name, x in fixed.items()},
+            dtype=float,
+            name="2 x posterior tail",
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The fixed effects' credible intervals, in columns 0 and 1."""
+        return self._fixed(alpha)[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The fixed effects' posterior covariance."""
+        return pd.DataFrame(self._posterior.groups["fixed"]).cov()
+
+    @cached_property
+    def draws(self) -> pd.DataFrame:
+        """A column for each scalar parameter, indexed by chain and draw."""
+        run = self._posterior.run
+        index = pd.MultiIndex.from_product(
+            [range(run.chains), range(run.draws)], names=["chain", "draw"]
+        )
+        return pd.DataFrame(self._posterior.scalars, index, copy=True)
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """`r_hat`, `ess_bulk`, `ess_tail` and `mcse` for each column of `draws`."""
+        columns = ("r_hat", "ess_bulk", "ess_tail", "mcse")
+        return diagnostics.measure(self._posterior.scalars, self._posterior.run.chains, columns)
+
+    @cached_property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """Each level's posterior mean effects. With several factors, keys are (factor, level)."""
+        terms = self._design.random
+        return {
+            (term.name, level) if len(terms) > 1 else level: pd.Series(mean, term.names)
+            for k, term in enumerate(terms)
+            for level, mean in zip(
+                term.groups.labels, self._posterior[f"effects/{k}"].mean(axis=0), strict=True
+            )
+        }
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The posterior mean covariance of the random effects. With several factors, labels end in `|g`."""
+        terms = self._design.random
+        names = [
+            f"{name}|{term.name}" if len(terms) > 1 else name
+            for term in terms
+            for name in term.names
+        ]
+        blocks = [self._posterior.covariance(k).mean(axis=0) for k in range(len(terms))]
+        return pd.DataFrame(block_diag(np.zeros((0, 0)), *blocks), names, names)
+
+    def ranef(self, factor: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """A factor's effects as a tidy frame, with an interval for each level."""
+        return clusters.level_effects(self._posterior, self._posterior.factor(factor), alpha)
+
+    def random_distribution(
+        self,
+        factor: str | None = None,
+        effect: str | None = None,
+        *,
+        at: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The estimated distribution of a factor's first (or named) effect at the values `at`.
+
+        Gives `cdf` with a band, and also `density` unless the distribution is the discrete `"dp"`.
+        """
+        return clusters.distribution(
+            self._posterior, self._posterior.factor(factor), effect, at, alpha
+        )
+
+    def clusters(self, factor: str | None = None) -> clusters.Clusters:
+        """The number of clusters, the matrix of shared membership, and a point partition."""
+        return clusters.clusters(self._posterior, self._posterior.factor(factor))

@@ -1,0 +1,209 @@
+"""The results of a fit: summaries, effects, checks and storage."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from countmix.errors import ConvergenceWarning, few, one_of, warn
+from countmix.posterior import checking, effects, scores
+from countmix.posterior.average import average_effects
+from countmix.posterior.export import to_arviz
+from countmix.posterior.fitting import as_seed, check_resources
+from countmix.posterior.grid import Grid, as_names
+from countmix.posterior.hypothesis import hypothesis
+from countmix.posterior.intervals import tails
+from countmix.posterior.onset import onset
+from countmix.posterior.predictor import RANDOM
+from countmix.report.summary import summarise
+from countmix.report.tables import Summary
+from countmix.storage.archive import save
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+from countmix.results.predictions import Predictions, warned
+
+
+class CountMixResults(Predictions):
+    """The posterior of a `CountMix` model, from `fit` or `load`.
+
+    Arguments that recur:
+        new: Rows to predict for; by default those of the fit. A row that misses a predictor gives NaN.
+        random: `"fitted"` uses each level's own effect, and draws an unseen level from the fitted
+            distribution. `"typical"` puts every effect at that distribution's mean, and
+            `"population"` averages over it.
+        exposure, offset: The exposure of the new rows, or its log, in place of the model's columns.
+        seed: For whatever is random. By default the fit's seed, except in `simulate`.
+        alpha: Intervals are central, and hold `1 - alpha` of the posterior.
+
+    Attributes:
+        model: The `CountMix` that was fitted.
+    """
+
+    def __repr__(self) -> str:
+        return (
+            f"<CountMixResults {self.model.formula!r}, {self.nobs} rows, "
+            f"{len(self._posterior)} draws>"
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The regression tables. Print it, or export it with `as_latex()` and the like."""
+        return summarise(self._posterior, alpha, self._watched, self._concerns)
+
+    def effects(
+        self,
+        term: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        contrast: str | None = None,
+        reference: Any = None,
+        summarize: str | None = None,
+        random: str | None = None,
+        band: str = "pointwise",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Effects on the count scale, as a tidy frame with `estimate`, `conf_low` and `conf_high`.
+
+        Without `term`: each predictor's average rate ratio and difference over the observed rows.
+        With it: expected counts per unit of exposure along that predictor (or over two of them),
+        with other numbers at their means and other factors averaged.
+
+        Args:
+            term: The predictor to follow.
+            by: Predictors to give a curve, or an average, for each value of.
+            at: Values for any predictor, such as `{"week": range(1, 27)}`.
+            contrast: `"difference"` or `"ratio"` between the values of `by`, or else of `term`.
+            reference: The value to compare with; by default the first.
+            summarize: The `"mean"` of each curve, or its `"cumulative"` sum.
+            random: By default `"population"` with a `term`, and `"fitted"` without one.
+            band: `"pointwise"`, or `"simultaneous"` over each curve.
+            alpha: One minus the intervals' probability.
+        """
+        tails(alpha)
+        one_of("random", random, (None, *RANDOM))
+        if term is None:
+            one_of("contrast", contrast, effects.CONTRASTS)
+            if reference is not None or summarize is not None or band != "pointwise":
+                raise ValueError(
+                    "reference, summarize and band need a predictor, as in effects('dose', ...)."
+                )
+            return average_effects(
+                self._posterior, random or "fitted", alpha, as_names(by), at or {}, contrast
+            )
+        random = random or "population"
+        grid = Grid(
+            self._design, term, by, at, random, points=1000 if summarize == "cumulative" else 50
+        )
+        warned(grid.rows)
+        return effects.along(
+            self._posterior, grid, random, alpha, contrast, reference, summarize, band
+        )
+
+    def onset(
+        self,
+        term: str,
+        by: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        reference: Any = None,
+        threshold: float | None = None,
+        random: str = "population",
+        band: str = "pointwise",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """When counts begin, for a subject seen at each observed value of `term` (or those in `at`).
+
+        `first` is the mean time of the first non-zero count, taken as the study's end where there
+        is none, and `any` is the chance of one; both have `_low` and `_high` columns. `departs` is
+        the first time that the band for a group's difference from `reference` clears `threshold`,
+        which by default is a thousandth of the largest difference.
+        """
+        grid = Grid(self._design, term, by, at, random, points=1000)
+        warned(grid.rows)
+        return onset(self._posterior, grid, random, alpha, reference, band, threshold)
+
+    def hypothesis(self, statements: str | Sequence[str], *, alpha: float = 0.05) -> pd.DataFrame:
+        """Evaluate text such as `"a - b > 0"`, in the names of `draws`.
+
+        Gives the left side minus the right, its interval, and an inequality's `probability`.
+        """
+        return pd.concat(
+            [hypothesis(text, self._posterior.scalars, alpha) for text in as_names(statements)]
+        )
+
+    def plot(self, kind: str = "effects", **options: Any) -> Figure:
+        """Draw a matplotlib figure.
+
+        Args:
+            kind: `"effects"`, `"trace"`, `"random"`, `"rootogram"`, `"residuals"` or `"coefficients"`.
+            **options: For `"effects"`, the arguments of `effects`, and `observed=False` to hide the
+                data. For `"trace"`, `names`. For `"random"`, `factor`. All but `"trace"` and
+                `"rootogram"` and `"residuals"` take `alpha`; those two take `seed`.
+        """
+        from countmix.report.plots import PLOTS
+
+        one_of("kind", kind, PLOTS)
+        return PLOTS[kind](self._posterior, **options)
+
+    def check(self, *, seed: Any = None) -> pd.DataFrame:
+        """Posterior predictive checks of zeros, dispersion, the largest count and autocorrelation."""
+        return checking.check(self._posterior, self._seed(seed))
+
+    def quantile_residuals(self, *, seed: Any = None) -> pd.Series:
+        """Randomised quantile residuals: independent standard normals if the model is right."""
+        return pd.Series(
+            checking.quantile_residuals(self._posterior, self._seed(seed)), self._design.rows.index
+        )
+
+    def loo(self) -> scores.Score:
+        """The leave-one-row-out score, by importance sampling. Warns of rows where that is unreliable."""
+        score = scores.loo(self._posterior)
+        assert score.pareto_k is not None
+        if len(bad := score.pareto_k[score.pareto_k > scores.LARGEST_PARETO_K]):
+            rows = f"{len(bad)} of {self.nobs} rows ({few(bad.index)})"
+            warn(
+                f"Pareto k is above {scores.LARGEST_PARETO_K} for {rows}, so loo() may flatter the "
+                "model. Use kfold().",
+                ConvergenceWarning,
+            )
+        return score
+
+    def kfold(
+        self,
+        k: int = 10,
+        by: str | None = None,
+        *,
+        seed: Any = 0,
+        cores: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> scores.Score:
+        """The score of `k` refits, each without some rows, or without whole levels of `by`.
+
+        `seed` sets the folds, so by default all models of the same data share them.
+        """
+        check_resources(cores, progress, executor)
+        score, concerns = scores.kfold(
+            self._posterior, k, by, as_seed(seed), cores=cores, progress=progress, executor=executor
+        )
+        if concerns:
+            warn(
+                concerns[0]
+                + f" {len(concerns) - 1} more such warnings are left out." * (len(concerns) > 1),
+                ConvergenceWarning,
+            )
+        return score
+
+    def to_arviz(self, *, log_likelihood: bool = True, predictive: bool = True) -> Any:
+        """The draws for ArviZ. The log likelihood and predictive counts each take draws times rows."""
+        return to_arviz(self._posterior, log_likelihood, predictive)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, with its data, to one file that `countmix.load` opens."""
+        save(self._posterior, path)
