@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import compiler, cpu, registry
+from numba.core import compiler, config, cpu, registry
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
@@ -30,6 +30,7 @@ def _translate(function: Callable, arguments: tuple, fastmath: set[str], inline:
     target, flags = registry.cpu_target, compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
     flags.nrt, flags.error_model = False, "numpy"
+    flags.boundscheck = bool(config.BOUNDSCHECK)
     flags.fastmath, flags.forceinline = cpu.FastMathOptions(fastmath), inline
     library = target.target_context.codegen().create_library(function.__name__)
     library._optimize_final_module = lambda: None
