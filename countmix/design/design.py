@@ -185,7 +185,7 @@ class Design:
         if math.isnan(self.power):
             others["transform(power)"] = Beta(1.5, 3)
         if self.noise == "mixture":
-            others["noise(weight)"] = Beta(1 / 3, 3)
+            others["noise(weight)"] = Beta(1 / 3, 2)
         if shared := set(priors) & set(others):
             raise FormulaError(f"The column {few(shared)} has the name of a parameter; rename it.")
         return priors | others

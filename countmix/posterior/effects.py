@@ -9,7 +9,7 @@ import pandas as pd
 
 from countmix.errors import one_of
 from countmix.posterior.grid import Grid
-from countmix.posterior.intervals import interval, simultaneous
+from countmix.posterior.intervals import interval, simultaneous, tamed
 from countmix.posterior.posterior import Posterior
 from countmix.posterior.predictor import Predictor
 
@@ -42,7 +42,7 @@ def compare(draws: np.ndarray, reference: np.ndarray, contrast: str) -> np.ndarr
 
 def estimate(draws: np.ndarray, contrast: str | None) -> np.ndarray:
     """The posterior mean; for a ratio the median, as its mean may not exist."""
-    return np.median(draws, axis=0) if contrast == "ratio" else draws.mean(axis=0)
+    return np.median(draws, axis=0) if contrast == "ratio" else tamed(draws).mean(axis=0)
 
 
 def along(

@@ -22,6 +22,16 @@ def interval(draws: np.ndarray, alpha: float) -> np.ndarray:
         return np.quantile(draws, tails(alpha), axis=0)
 
 
+def tamed(draws: np.ndarray) -> np.ndarray:
+    """Draws of an expected count, cut at ten times their 99th percentile in size.
+
+    Near a log scale the posterior mean may not exist, and one wild draw would swamp the average.
+    Elsewhere no draw comes near the cut, and nothing changes.
+    """
+    cut = np.maximum(10 * np.quantile(np.abs(draws), 0.99, axis=0, method="lower"), 1.0)
+    return np.clip(draws, -cut, cut)
+
+
 def simultaneous(draws: np.ndarray, alpha: float) -> np.ndarray:
     """The narrowest band of equal ranks that holds whole curves (Besag et al., 1995)."""
     from scipy.stats import rankdata

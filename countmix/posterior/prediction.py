@@ -11,7 +11,7 @@ from scipy import special
 
 from countmix import limits
 from countmix.errors import DataError, one_of
-from countmix.posterior.intervals import interval, tails
+from countmix.posterior.intervals import interval, tails, tamed
 from countmix.posterior.mixture import Mixture
 from countmix.posterior.predictor import Predictor
 
@@ -55,13 +55,16 @@ class Prediction:
             return mixture.quantile(0.5, by_draw=True)
         return mixture.moments()[self._which == "variance"]
 
+    def _averageable(self, draws: np.ndarray) -> np.ndarray:
+        return draws if self._which == "latent" else tamed(draws)
+
     def _point(self, mixture: Mixture) -> np.ndarray:
         if self._which == "median":
             return mixture.quantile(0.5)
         if self._which == "variance":
-            mean, variance = mixture.moments()
+            mean, variance = map(tamed, mixture.moments())
             return variance.mean(axis=0) + mean.var(axis=0)
-        return self._by_draw(mixture).mean(axis=0)
+        return self._averageable(self._by_draw(mixture)).mean(axis=0)
 
     @cached_property
     def predicted(self) -> pd.Series:
@@ -93,16 +96,11 @@ class Prediction:
             mixture = predictor.mixture(part)
             drawn = self._draw_new and bool(predictor.populations)
             draws = self._by_draw(predictor.mixture(part, draw_new=True) if drawn else mixture)
-            mean = (
-                self._point(mixture)
-                if drawn and self._which in ("mean", "latent")
-                else draws.mean(axis=0)
-            )
-            parts.append(
-                np.array(
-                    [mean, draws.std(axis=0), *interval(draws, alpha), *map(mixture.quantile, ends)]
-                )
-            )
+            usable = self._averageable(draws)
+            exact = drawn and self._which in ("mean", "latent")
+            mean = self._point(mixture) if exact else usable.mean(axis=0)
+            bounds = [*interval(draws, alpha), *map(mixture.quantile, ends)]
+            parts.append(np.array([mean, usable.std(axis=0), *bounds]))
         names = [
             "mean",
             "mean_se",

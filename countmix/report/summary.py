@@ -36,7 +36,7 @@ def _scale_note(design: Design) -> str:
     per = " per unit of exposure" * bool(design.offsets)
     if math.isnan(design.power):
         return (
-            f"Latent scale: near a count of {design.reference:.3g}{per}, these read "
+            f"Latent scale: near a {'rate' if per else 'count'} of {design.reference:.3g}{per}, these read "
             "as log rate ratios."
         )
     return {

@@ -13,7 +13,8 @@ from typing import Any
 from countmix.native.compiler import inlined, kernel
 
 # The noise mixture's wide component has this many times the sd of its narrow one.
-WIDE_RATIO = 3.0
+# A larger ratio fits outliers a little better, but near a log scale it inflates expected counts.
+WIDE_RATIO = 2.0
 
 
 @inlined

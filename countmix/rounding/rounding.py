@@ -71,7 +71,7 @@ class Rounding:
 
     def cdf(self, count: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> np.ndarray:
         """The probability that a rounded normal is at most `count`."""
-        return special.ndtr((self.threshold(np.asarray(count) + 1.0) - mean) / sd)
+        return special.ndtr((self.threshold(np.asarray(count) + 1.0) - mean) / np.asarray(sd))
 
     def quantile(
         self, probability: float, mean: ArrayLike, sd: ArrayLike, weight: ArrayLike, pooled: bool

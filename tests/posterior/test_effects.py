@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import countmix as cm
-from countmix.posterior.intervals import simultaneous
+from countmix.posterior.intervals import simultaneous, tamed
 from tests.conftest import classic, short_fit
 
 MICE = cm.datasets.simulate_bioassay(mice=10)
@@ -130,3 +130,10 @@ def test_two_kinds_of_subject_are_found():
 def test_arguments_that_cannot_apply_are_refused(arguments):
     with pytest.raises(ValueError, match=r"period|reference|band"):
         classic("epilepsy").effects(**arguments)
+
+
+def test_one_wild_draw_does_not_swamp_an_expected_count():
+    draws = np.random.default_rng(0).lognormal(1, 0.5, (1000, 2))
+    assert np.array_equal(tamed(draws), draws)
+    draws[0] = 1e15, np.inf
+    assert tamed(draws).mean(axis=0) == pytest.approx(draws[1:].mean(axis=0), rel=0.05)

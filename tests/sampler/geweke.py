@@ -69,7 +69,7 @@ def redraw(rng, rows, value, fixed, log_reference):
     for i in range(len(fixed)):
         link = rho ** fixed[i, 0] if fixed[i, 0] < math.inf else 0.0
         e = link * e + math.sqrt(1.0 - link * link) * normal(rng)
-        own = (3.0 if uniform(rng) < weight else 1.0) / math.sqrt(1.0 + 8.0 * weight)
+        own = (2.0 if uniform(rng) < weight else 1.0) / math.sqrt(1.0 + 3.0 * weight)
         log_sd = value[0]
         for k in range(2, fixed.shape[1]):
             log_sd += value[k - 1] * fixed[i, k]
