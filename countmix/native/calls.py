@@ -134,5 +134,5 @@ class _Announcer(event.Listener):
 @contextmanager
 def announcing_compilation() -> Iterator[None]:
     """Say, once in a process, that a kernel was not found in the cache."""
-    with event.install_listener("numba:compile", _Announcer()):
+    with event.install_listener("numba:run_pass", _Announcer()):
         yield

@@ -147,7 +147,7 @@ class Summary:
         """HTML tables."""
         parts = [f"<h4>{html.escape(self._title)}</h4>"] * bool(self._title)
         for table in self._tables:
-            caption = f"<table>\n<caption><b>{html.escape(table.title)}</b></caption>"
+            caption = f"<table>\n<caption><strong>{html.escape(table.title)}</strong></caption>"
             body = _tabulate(
                 table, "html", [[*map(_one_line, row)] for row in table.cells], table.header
             )

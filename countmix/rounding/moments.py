@@ -63,8 +63,11 @@ def _smooth_part(
     half = 0.5 * (high - low) / pieces
     for piece in range(pieces):
         for k in range(len(_NODES)):
-            x = low + half * (2 * piece + 1 + _NODES[k])
-            mass = half * _WEIGHTS[k] * math.exp(-0.5 * x * x - LOG_ROOT_2PI)
+            # Above power 1 the count rises from zero like a root, so the first nodes crowd there.
+            crowd = 0.5 * (1.0 + _NODES[k]) if piece == 0 and power > 1.0 else 1.0
+            x = low + half * (2 * piece + (1.0 + _NODES[k]) * crowd)
+            weight = half * _WEIGHTS[k] * (2.0 * crowd if crowd < 1.0 else 1.0)
+            mass = weight * math.exp(-0.5 * x * x - LOG_ROOT_2PI)
             gap = inverse_box_cox(mean + sd * x, power) - 0.5 - centre
             first += mass * gap
             second += mass * (gap * gap + 1.0 / 12.0)

@@ -108,7 +108,7 @@ def test_a_wrong_option(options, error, words):
 PAST_THE_LIMITS = """
 import resource, numpy as np, countmix as cm
 data = {"y": np.arange(30_000) % 7, "x": np.arange(30_000.0)}
-data |= {f"v{k}": np.arange(30_000) % 50 for k in range(20)}}
+data |= {f"v{k}": np.arange(30_000) % 50 for k in range(20)}
 many = " + ".join(f"v{k}" for k in range(20))
 cm.CountMix.from_formula("y ~ x", data)  # Allocators reserve their address space.
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

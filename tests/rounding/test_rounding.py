@@ -15,7 +15,7 @@ POWERS = [0.0, 0.05, 0.25, 0.5, 1.0, 2.0]
 
 
 def brute_moments(rounding, mean, sd):
-    most = int(rounding.count(max(mean, 0) + 9 * sd)) + 3
+    most = int(rounding.count(max(mean, 0) + 9.5 * sd)) + 3
     tails = special.ndtr((mean - rounding.threshold(counts := np.arange(1, most))) / sd)
     assert tails[-1] * most**2 <= 1e-9 * tails[0]
     first = tails.sum()

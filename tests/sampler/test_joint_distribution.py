@@ -3,8 +3,7 @@ import itertools
 import pytest
 
 from countmix.priors import GammaHierarchy
-from countmix.sampler import holding
-from countmix.sampler.random import follow, nested
+from countmix.sampler.random import nested
 from tests.sampler.geweke import LARGEST_Z, Case
 
 IDENTITY = {"transform": "identity"}
@@ -87,6 +86,16 @@ def tilt_power(sweep, steps):
     return steps
 
 
+def drop_jacobian_of_growth(sweep, steps):
+    sweep.system = sweep.system._replace(firm_rank=0)
+    return sweep.steps()
+
+
+def double_alpha(sweep, steps):
+    sweep.factors[0].effects = sweep.factors[0].effects._replace(alpha=2.0)
+    return sweep.steps()
+
+
 def without(function):
     return lambda sweep, steps: [step for step in steps if step.function is not function]
 
@@ -96,8 +105,8 @@ def without(function):
     [
         ("plain Gibbs", drop_jacobian),
         ("default", tilt_power),
-        ("default", without(follow.follow)),
-        ("log, exposure", without(holding.hold)),
+        ("default", drop_jacobian_of_growth),
+        ("discrete", double_alpha),
         ("nested", without(nested.gather_totals)),
     ],
 )
