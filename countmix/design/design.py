@@ -67,7 +67,8 @@ class Design:
         self.bases = [smooth.matrix(rows) for smooth in self.smooths]
         self.trends = sparse.csr_array(
             sparse.block_diag(
-                [np.zeros((0, 0))] + [s.trends() for s in self.smooths for _ in range(s.copies)]
+                [sparse.csr_array((0, 0))]
+                + [s.trends() for s in self.smooths for _ in range(s.copies)]
             )
         )
         covered = sparse.hstack(self.bases) @ self.trends if self.trends.shape[1] else None
