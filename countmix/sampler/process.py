@@ -12,7 +12,7 @@ from countmix.design.kernels import NUGGET, correlation, farthest
 from countmix.native.algebra import Envelope, cholesky, envelope, invert
 from countmix.native.compiler import kernel
 from countmix.native.random import Stream
-from countmix.sampler import smoothness
+from countmix.sampler import nugget, smoothness
 from countmix.sampler.coefficients import System
 from countmix.sampler.smoothness import Smooth
 from countmix.sampler.walls import Walls
@@ -63,3 +63,11 @@ def precision(x: np.ndarray, process: Process, out: np.ndarray) -> float:
 def update(rng: Stream, process: Process, smooth: Smooth, system: System, walls: Walls) -> None:
     """Draw the sd and the length scales."""
     smoothness.update(rng, precision, process, smooth, system, walls)
+
+
+@kernel
+def update_with_noise(
+    rng: Stream, process: Process, smooth: Smooth, system: System, walls: Walls, given: tuple
+) -> None:
+    """Draw those together with the residual sd."""
+    nugget.update(rng, precision, process, smooth, system, walls, given)

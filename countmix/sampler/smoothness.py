@@ -97,7 +97,7 @@ def grow_sd(smooth: Smooth, system: System, log_factor: np.ndarray) -> None:
 
 
 @kernel
-def _log_evidence(smooth: Smooth, system: System) -> float:
+def _log_evidence(smooth: Smooth, system: System, weight: float) -> float:
     """Integrate the moving coefficients out. Leaves the whitened way to their mean in `work`."""
     factor, columns, whitened, pull = smooth.factor, smooth.columns, smooth.work[0], system.work[0]
     install(smooth, system)
@@ -106,10 +106,10 @@ def _log_evidence(smooth: Smooth, system: System) -> float:
     for a in range(len(columns)):
         i = columns[a]
         total -= 0.5 * pull[i] * system.value[i]
-        whitened[a] = system.score[i] + system.prior_pull[i] - pull[i]
+        whitened[a] = weight * system.score[i] + system.prior_pull[i] - pull[i]
         for b in range(0 if factor.dense else factor.first[a], a + 1):
             j = unsigned(columns[b])
-            factor.values[a, b] = system.gram[i, j] + system.prior[i, j]
+            factor.values[a, b] = weight * system.gram[i, j] + system.prior[i, j]
     total -= cholesky(factor)
     solve_lower(factor, whitened)
     return total + 0.5 * dot(whitened, whitened, 0, len(columns))
@@ -127,22 +127,31 @@ def _follow(smooth: Smooth, system: System) -> None:
 
 
 @kernel
-def _log_density(
-    x: np.ndarray, build: Callable, kind: Any, smooth: Smooth, system: System
+def log_density(
+    x: np.ndarray, build: Callable, kind: Any, smooth: Smooth, system: System, weight: float
 ) -> float:
+    """Of the hyperparameters, with the likelihood's precision times `weight`."""
     total = 0.0
     for k in range(len(x)):
         total += log_prior(smooth.densities, k, x[k])
     if not total > -1e100:
         return -math.inf
     total += smooth.copies * build(x, kind, smooth.precision)
-    return total + _log_evidence(smooth, system)
+    return total + _log_evidence(smooth, system, weight)
 
 
 @kernel
-def _target(x: np.ndarray, given: tuple) -> float:
-    build, kind, smooth, system, walls = given
-    total = _log_density(x, build, kind, smooth, system)
+def log_density_within(
+    x: np.ndarray,
+    build: Callable,
+    kind: Any,
+    smooth: Smooth,
+    system: System,
+    walls: Walls,
+    weight: float,
+) -> float:
+    """The same, or minus infinity if the coefficients could not follow."""
+    total = log_density(x, build, kind, smooth, system, weight)
     if not total > -math.inf:
         return -math.inf
     _follow(smooth, system)
@@ -150,11 +159,17 @@ def _target(x: np.ndarray, given: tuple) -> float:
 
 
 @kernel
+def _target(x: np.ndarray, given: tuple) -> float:
+    build, kind, smooth, system, walls = given
+    return log_density_within(x, build, kind, smooth, system, walls, 1.0)
+
+
+@kernel
 def update(
     rng: Stream, build: Callable, kind: Any, smooth: Smooth, system: System, walls: Walls
 ) -> None:
     """`build(x, kind, out)` writes a precision and returns half its log determinant."""
-    current = _log_density(smooth.value, build, kind, smooth, system)
+    current = log_density(smooth.value, build, kind, smooth, system, 1.0)
     if math.isnan(current):
         return
     for a in range(len(smooth.columns)):

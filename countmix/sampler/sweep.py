@@ -17,6 +17,7 @@ from countmix.sampler import (
     latent,
     marginal,
     noise,
+    nugget,
     process,
     smoothness,
     spline,
@@ -27,7 +28,7 @@ from countmix.sampler import (
 from countmix.sampler.random import follow, levels, nested
 from countmix.sampler.random.factor import Factor
 
-# Each module has `prepare`, `precision` and `update`.
+# Each module has `prepare`, `precision` and `update`, and perhaps `update_with_noise`.
 BLOCK_STEPS: dict[type, Any] = {SplineBlock: spline, ProcessBlock: process}
 
 
@@ -66,6 +67,11 @@ class Sweep:
             self.smooths.append((steps, kind, smooth))
             at += block.size * block.copies
         self.rows.fitted[:] = (arrays.cells @ self.system.value)[arrays.cell]
+        self.nuggets = {
+            k: nugget.prepare(smooth, len(arrays.cell))
+            for k, (steps, _, smooth) in enumerate(self.smooths)
+            if hasattr(steps, "update_with_noise") and arrays.residual.kind != "none"
+        }
         self.order = walls.order_constraints(arrays)
         self.order_walls = walls.prepare(self.order)
         self.nestings = [
@@ -80,6 +86,7 @@ class Sweep:
     def slicers(self) -> list[Slicer]:
         """The slice samplers that warm-up tunes from their own draws."""
         smooths = [smooth.tuning for _, _, smooth in self.smooths]
+        smooths += [joint.tuning for joint in self.nuggets.values()]
         return [self.variance.tuning, *smooths, *(factor.scales.tuning for factor in self.factors)]
 
     def steps(self) -> list[Call]:
@@ -95,6 +102,7 @@ class Sweep:
             calls += factor.silent_steps(self.rng, self.rows, self.noise, noisy and not self.serial)
         sds = Call(variance.draw_variance, self.rng, self.rows, self.noise, self.variance)
         calls += [self._latent(), sds] * self.noise_turns if noisy else [self._latent()]
+        calls += self._nuggets()
         if all(factor.cuts_series for factor in self.factors):
             calls += [*self._likelihood(), *self._coefficients(self.order_walls, smooths=True)]
             calls.append(Call(coefficients.update_rows, self.rows, self.cells, self.system))
@@ -176,10 +184,26 @@ class Sweep:
             Call(coefficients.assemble, self.weights, self.cells, self.system),
         ]
 
+    def _nuggets(self) -> list[Call]:
+        calls, shared = [], (self.system, self.order_walls)
+        for k, joint in self.nuggets.items():
+            (steps, kind, smooth), given = (
+                self.smooths[k],
+                (joint, self.rows, self.noise, self.weights),
+            )
+            calls += [
+                *self._likelihood(),
+                *self._order(self.order_walls),
+                Call(steps.update_with_noise, self.rng, kind, smooth, *shared, given),
+                Call(coefficients.update_rows, self.rows, self.cells, self.system),
+            ]
+        return calls
+
     def _coefficients(self, within: walls.Walls, smooths: bool) -> list[Call]:
         calls = self._order(within)
-        for steps, kind, smooth in self.smooths if smooths else []:
-            calls.append(Call(steps.update, self.rng, kind, smooth, self.system, within))
+        for k, (steps, kind, smooth) in enumerate(self.smooths if smooths else []):
+            if k not in self.nuggets or self.factors or within is not self.order_walls:
+                calls.append(Call(steps.update, self.rng, kind, smooth, self.system, within))
         if len(within.up):
             return [*calls, Call(walls.draw_within, self.rng, self.system, within)]
         return [*calls, Call(coefficients.draw_coefficients, self.rng, self.system)]
