@@ -28,7 +28,7 @@ with pymc.Model() as model:
     bends = pymc.Normal("bends", 0, sds[0], shape=(SIZE - 2, 6))
     curves = (basis @ shapes[:, :2]) @ line + (basis @ shapes[:, 2:] / np.sqrt(sizes[2:])) @ bends
     pymc.Deterministic("levels", curves.mean(axis=0))
-    centre = curves[week, dose] + sds[1] * pymc.Normal("mice", shape=mouse.max() + 1)[mouse]
+    centre = curves[week, dose] + sds[1] * pymc.Normal("mice", shape=len(set(mouse)))[mouse]
     some = counts > 0
     positive = dist_math.log_diff_normal_cdf(centre[some], sds[2], counts[some], counts[some] - 1)
     pymc.Potential(
