@@ -130,11 +130,8 @@ def _residuals(posterior: Posterior, seed: Any = None) -> Figure:
         "linewidths": 0,
         "rasterized": len(fitted) > 5000,
     }
-    left.scatter(
-        special.ndtri((np.arange(len(fitted)) + 0.5) / len(fitted)),
-        np.sort(residuals),
-        **style | {"alpha": 0.8},
-    )
+    quantiles = special.ndtri((np.arange(len(fitted)) + 0.5) / len(fitted))
+    left.scatter(quantiles, np.sort(residuals), **style).set_alpha(0.8)
     left.axline((0, 0), slope=1, color=GREY, linewidth=1)
     left.set(xlabel="Normal quantile", ylabel="Quantile residual")
     right.scatter(fitted, residuals, **style)
