@@ -1,5 +1,5 @@
 # Held-out log probabilities of Poisson and negative binomial GLMMs, for accuracy.py.
-# Arguments: a CSV file with columns y and fold, and a formula. Prints three mean scores.
+# Arguments: a CSV file with columns y and fold, and a formula. Prints each row's scores as CSV.
 suppressMessages(library(glmmTMB))
 arguments <- commandArgs(TRUE)
 data <- read.csv(arguments[1], stringsAsFactors = TRUE)
@@ -19,9 +19,11 @@ log_probabilities <- function(family, train, test) {
   top + log(rowMeans(exp(logs - top)))
 }
 
-for (family in c("poisson", "nbinom1", "nbinom2")) {
-  by_fold <- lapply(unique(data$fold), function(k) {
+held_out <- function(family) {
+  by_fold <- lapply(sort(unique(data$fold)), function(k) {
     log_probabilities(family, data[data$fold != k, ], data[data$fold == k, ])
   })
-  cat(mean(unlist(by_fold)), "")
+  unsplit(by_fold, data$fold)
 }
+
+write.csv(sapply(c("poisson", "nbinom1", "nbinom2"), held_out), row.names = FALSE)
