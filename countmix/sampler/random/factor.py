@@ -12,6 +12,7 @@ from countmix.sampler.noise import Noise, Rows
 from countmix.sampler.random import between, jump, labels, levels, scales, slide, split_merge, state
 
 _MOST_TURNS = 4
+_ROWS_A_LEVEL_STEP, _MOST_LEVEL_STEPS = 3, 500  # The budget for extra turns of the clusters.
 
 
 class Factor:
@@ -99,6 +100,9 @@ class Factor:
                 Call(labels.draw_labels, rng, effects, data, np.zeros(len(effects.size))),
                 Call(labels.draw_sticks, rng, effects, self.tail),
             ]
+            # Clusters form slowly, and a turn reads no rows: with few levels, more are nearly free.
+            budget = min(len(self.grouping.level) // _ROWS_A_LEVEL_STEP, _MOST_LEVEL_STEPS)
+            calls *= int(np.clip(budget // self.grouping.levels, 1, _MOST_TURNS))
         if self.clustered and self.between and system:
             calls.append(Call(between.draw_between, rng, self.between, effects, data, system))
         return [*calls, Call(state.draw_effects, rng, effects, data)]
