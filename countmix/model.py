@@ -100,8 +100,9 @@ class CountMix:
             exposure: A column's name, or one value a row; the same as `offset(log(exposure))`.
             offset: The log of the exposure, in the same forms.
             upper: A count that stands for that many or more.
-            noise: `"normal"`; `"mixture"` for heavier tails; `False` for none, which turns `"auto"`
-                into `"identity"`. `True` is the mixture under `"auto"` without `ar1()`, else normal.
+            noise: `"normal"`; `"mixture"` for heavier tails; `"skewed"` for one longer tail; `False`
+                for none, which turns `"auto"` into `"identity"`. `True` is `"skewed"` under `"auto"`
+                without `ar1()`, and otherwise `"normal"`.
             priors: Replacements for entries of `model.priors`, from `countmix.priors`.
             subset: The rows to use: a mask, index labels, or text such as `"age > 30"`.
             missing: `"drop"` rows with missing values, with a warning, or `"raise"`.

@@ -23,6 +23,14 @@ def short_fit(formula, data, **options):
     return cm.fit(formula, data, **SHORT | options)
 
 
+def skewed_components(mean, sd, weight, shift):
+    """The weight, mean and sd of each normal in skewed noise, from the definition."""
+    raw_mean = weight * shift
+    unit = sd / (1 - weight + weight * (1.5**2 + shift**2) - raw_mean**2) ** 0.5
+    start = mean - unit * raw_mean
+    return [(1 - weight, start, unit), (weight, start + unit * shift, 1.5 * unit)]
+
+
 @functools.cache
 def classic(name):
     """Each of these is fitted once, and shared."""

@@ -59,7 +59,7 @@ class Grouping:
 class Residual:
     """The rounding, and the noise that is added before it."""
 
-    kind: str  # "normal", "mixture" or "none".
+    kind: str  # "normal", "mixture", "skewed" or "none".
     counts: np.ndarray
     exposure: np.ndarray
     upper: float
@@ -67,7 +67,8 @@ class Residual:
     power: float  # NaN if sampled.
     dispersion: np.ndarray  # Rows by the columns, constant aside, that log sd is linear in.
     lags: np.ndarray | None  # Behind the row before; infinite where a series starts.
-    densities: dict[str, Density]  # "sd", then one a dispersion column, "rho", "power", "weight".
+    # Those that apply of "sd", one a dispersion column, "rho", "power", "weight" and "shift".
+    densities: dict[str, Density]
 
 
 @dataclass(frozen=True)

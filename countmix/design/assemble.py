@@ -24,8 +24,10 @@ def _densities(design: Design) -> dict[str, Density]:
         densities["rho"] = priors["ar1(rho)"]._density(-1.0 if design.series.whole else 0.0, 1.0)
     if math.isnan(design.power):
         densities["power"] = priors["transform(power)"]._density(0.0, 2.0)
-    if design.noise == "mixture":
+    if "noise(weight)" in priors:
         densities["weight"] = priors["noise(weight)"]._root_density(3.0)  # See `wide_weight`.
+    if "noise(shift)" in priors:
+        densities["shift"] = priors["noise(shift)"]._density()
     return densities
 
 

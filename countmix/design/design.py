@@ -29,7 +29,8 @@ from countmix.errors import DataError, FormulaError, few
 from countmix.formula.expression import Expression
 from countmix.formula.parse import parse, parse_dispersion
 from countmix.formula.terms import Formula
-from countmix.priors import Beta, LogNormal
+from countmix.priors import Beta, LogNormal, Normal
+from countmix.rounding.mixtures import WIDE_RATIOS
 from countmix.rounding.rounding import Rounding
 
 _SMOOTHS: dict[str, type[Smooth]] = {"bs": Spline, "s": Spline, "gp": Process}
@@ -165,10 +166,10 @@ class Design:
                     "noise=False leaves no residual for ar1() or dispersion= to describe."
                 )
             return "none"
-        if noise == "mixture" and self.series:
-            raise FormulaError("ar1() needs normal noise; leave out noise='mixture'.")
+        if noise in WIDE_RATIOS and self.series:
+            raise FormulaError(f"ar1() needs normal noise; leave out noise={noise!r}.")
         if noise is True:
-            return "mixture" if math.isnan(self.power) and not self.series else "normal"
+            return "skewed" if math.isnan(self.power) and not self.series else "normal"
         return str(noise)
 
     def _default_priors(self) -> dict[str, Any]:
@@ -184,9 +185,11 @@ class Design:
         if self.series:
             others["ar1(rho)"] = Beta(1, 1)
         if math.isnan(self.power):
-            others["transform(power)"] = Beta(1.5, 3)
+            others["transform(power)"] = Beta(1.5, 5)
         if self.noise == "mixture":
             others["noise(weight)"] = Beta(1 / 3, 2)
+        if self.noise == "skewed":
+            others |= {"noise(weight)": Beta(2, 1), "noise(shift)": Normal(-1.25, 1)}
         if shared := set(priors) & set(others):
             raise FormulaError(f"The column {few(shared)} has the name of a parameter; rename it.")
         return priors | others

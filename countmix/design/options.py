@@ -48,7 +48,7 @@ class Options:
             )
         for name in self.random.values() if isinstance(self.random, Mapping) else [self.random]:
             one_of("random", name, DISTRIBUTIONS)
-        one_of("noise", self.noise, (True, False, "normal", "mixture"))
+        one_of("noise", self.noise, (True, False, "normal", "mixture", "skewed"))
         one_of("missing", self.missing, ("drop", "raise"))
         if self.upper is not None:
             upper = (

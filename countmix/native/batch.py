@@ -28,10 +28,10 @@ def put(bins: np.ndarray, k: int, edges: tuple) -> None:
 
 
 @kernel
-def measure(bins: np.ndarray, size: int, shrink: float) -> None:
-    """Find the mass of each bin once it is shrunk, or 0 where only logarithms are accurate."""
+def measure(bins: np.ndarray, size: int, mean: float, shrink: float) -> None:
+    """Find each bin's mass at an sd of `1 / shrink`, or 0 where only logarithms are accurate."""
     for k in range(size):
-        low, high, _ = mirrored(shrink * bins[LOW + k], shrink * bins[HIGH + k])
+        low, high, _ = mirrored(shrink * (bins[LOW + k] - mean), shrink * (bins[HIGH + k] - mean))
         below = cdf(low)
         mass = cdf(high) - below
         bins[BELOW + k] = below
@@ -39,9 +39,10 @@ def measure(bins: np.ndarray, size: int, shrink: float) -> None:
 
 
 @inlined
-def log_mass(bins: np.ndarray, k: int, shrink: float) -> float:
-    """The log mass of one shrunk bin, at any distance."""
-    return log_bin_mass(shrink * bins[LOW + k], shrink * bins[HIGH + k], shrink * bins[WIDTH + k])
+def log_mass(bins: np.ndarray, k: int, mean: float, shrink: float) -> float:
+    """The log mass of one bin, at any distance."""
+    low, high = bins[LOW + k] - mean, bins[HIGH + k] - mean
+    return log_bin_mass(shrink * low, shrink * high, shrink * bins[WIDTH + k])
 
 
 @kernel

@@ -14,7 +14,7 @@ from countmix.design.standardise import independent
 from countmix.errors import DataError
 from countmix.posterior.posterior import Posterior
 from countmix.sampler.chain import Run
-from countmix.sampler.noise import POWER, RHO, WEIGHT, wide_weight
+from countmix.sampler.noise import POWER, RHO, SHIFT, WEIGHT, wide_weight
 
 _MOST_STRAIN = 10.0  # Residual sds; without noise, more means that no curve fits every bin.
 
@@ -97,7 +97,10 @@ def report(design: Design, run: Run, raw: dict[str, np.ndarray]) -> Posterior:
         "coefficients": raw["coefficients"],
         "sd": np.exp(noise[:, 0]),
         "dispersion": noise[:, 1:RHO] @ design.dispersion.transform.T,
-        **{name: noise[:, at].copy() for name, at in (("rho", RHO), ("power", POWER))},
+        **{
+            name: noise[:, at].copy()
+            for name, at in (("rho", RHO), ("power", POWER), ("shift", SHIFT))
+        },
         "weight": wide_weight(noise[:, WEIGHT]),
         **{f"hyper/{k}": raw[f"hyper/{smooth.name}"] for k, smooth in enumerate(design.smooths)},
     }

@@ -50,7 +50,7 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
         p.from_uniforms(u[None])
         for p, u in zip(predictor.populations.values(), for_effects, strict=True)
     ]
-    sds, weights = predictor.noise_components()
+    means, sds, weights = predictor.noise_components()
     out = np.zeros((len(predictor.draws), len(grid.rows)))
     for path in (
         np.arange(len(grid.rows)).reshape(-1, steps, others).transpose(0, 2, 1).reshape(-1, steps)
@@ -65,7 +65,7 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
             )
             c = link[:, step, None]
             edge = ((room[:, step] - own) / sd[:, step] - c * noise) / np.sqrt(1 - c * c)
-            zero = np.sum(weights * special.ndtr(edge[..., None] / sds), axis=2)
+            zero = np.sum(weights * special.ndtr((edge[..., None] - means) / sds), axis=2)
             chance = chance * zero
             out[:, row] = chance.mean(axis=1)
             if link.any():

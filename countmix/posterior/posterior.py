@@ -68,6 +68,7 @@ class Posterior:
             ("ar1(rho)", "rho"),
             ("transform(power)", "power"),
             ("noise(weight)", "weight"),
+            ("noise(shift)", "shift"),
         ]:
             if name in design.priors:
                 noise[name] = self[key]

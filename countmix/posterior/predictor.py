@@ -17,7 +17,7 @@ from countmix.posterior.fitting import derived_seed
 from countmix.posterior.mixture import Mixture
 from countmix.posterior.population import Population
 from countmix.posterior.posterior import Posterior
-from countmix.rounding.bins import WIDE_RATIO, narrow_sd
+from countmix.rounding.mixtures import WIDE_RATIOS, component_means, narrow_sd
 from countmix.rounding.rounding import Rounding
 
 RANDOM = ("fitted", "typical", "population")
@@ -51,7 +51,7 @@ class Predictor:
             for k, levels in enumerate(rows.levels)
             if random == "population" or (random == "fitted" and np.any(levels < 0))
         }
-        self.mixed_noise = posterior.design.noise == "mixture"
+        self.mixed_noise = posterior.design.noise in WIDE_RATIOS
         self.between_nodes = "joint"  # See `Smooth.add_beyond_basis`.
         # Under AR(1): the mean and variance of the standardised noise, for a slice of rows.
         self.noise_given: Callable[[Any], tuple[np.ndarray, np.ndarray]] | None = None
@@ -131,17 +131,25 @@ class Predictor:
         )
         return Mixture(mean[..., None], sd[..., None], np.ones((1, 1, 1)), rounding)
 
-    def noise_components(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sds, relative to the whole sd, and weights of the noise; by (draw, 1, component)."""
-        wide = self.at("weight")[:, None, None]
+    def noise_components(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The means, sds and weights of the noise at unit variance; by (draw, 1, component)."""
+        wide, shift = self.at("weight")[:, None, None], self.at("shift")[:, None, None]
         if not self.mixed_noise:
-            return np.ones_like(wide), np.ones_like(wide)
-        return narrow_sd(wide) * np.array([1, WIDE_RATIO]), np.dstack([1 - wide, wide])
+            return np.zeros_like(wide), np.ones_like(wide), np.ones_like(wide)
+        ratio = WIDE_RATIOS[self.posterior.design.noise]
+        sd = narrow_sd(wide, shift, ratio)
+        return (
+            sd * np.dstack(component_means(wide, shift)),
+            sd * [1, ratio],
+            np.dstack([1 - wide, wide]),
+        )
 
     def mixture(self, part: Any, draw_new: bool = False) -> Mixture:
         """The distribution of the counts. New levels are averaged over, unless they are drawn."""
-        mixture, (sds, weights) = self.normal(part, draw_new), self.noise_components()
-        mixture = replace(mixture, sd=mixture.sd * sds, weight=weights)
+        mixture, (means, sds, weights) = self.normal(part, draw_new), self.noise_components()
+        mixture = replace(
+            mixture, mean=mixture.mean + mixture.sd * means, sd=mixture.sd * sds, weight=weights
+        )
         for k, population in ({} if draw_new else self.populations).items():
             shift, variance, weight = population.mixture(self.rows.values[k][part])
             if mixture.weight.shape[2] * weight.shape[2] > 2 * _MOST_COMPONENTS:

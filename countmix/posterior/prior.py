@@ -113,7 +113,7 @@ def _factor(grouping: Grouping, size: int, rng: np.random.Generator) -> dict[str
 def raw_prior(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Independent draws, under the names that a chain records."""
     residual = arrays.residual
-    raw = {"noise": np.zeros((size, residual.dispersion.shape[1] + 4))}
+    raw = {"noise": np.zeros((size, noise.parameters(arrays)))}
     raw["noise"][:, 0], raw["noise"][:, noise.POWER] = (
         math.log(noise.jitter(arrays)),
         residual.power,

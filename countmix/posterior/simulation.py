@@ -9,7 +9,6 @@ from countmix.design.series import arrange
 from countmix.posterior.posterior import Posterior
 from countmix.posterior.predictor import Predictor
 from countmix.posterior.serial import correlate
-from countmix.rounding.bins import WIDE_RATIO, narrow_sd
 
 
 def simulate(predictor: Predictor, serial: bool = True) -> np.ndarray:
@@ -20,8 +19,10 @@ def simulate(predictor: Predictor, serial: bool = True) -> np.ndarray:
         order, lags = arrange(*series.locate(predictor.rows.rows))
         correlate(noise, predictor.at("rho"), order, series.snap(lags))
     if predictor.mixed_noise:
-        wide = predictor.at("weight")[:, None]
-        noise *= narrow_sd(wide) * np.where(rng.random(noise.shape) < wide, WIDE_RATIO, 1)
+        means, sds, weights = predictor.noise_components()
+        wide = rng.random(noise.shape) < weights[..., 1]
+        noise *= np.where(wide, sds[..., 1], sds[..., 0])
+        noise += np.where(wide, means[..., 1], means[..., 0])
     for part in predictor.chunks(1):
         normal = predictor.normal(part, draw_new=True)
         noise[:, part] = normal.rounding.count(normal.mean + normal.sd * noise[:, part, None])[

@@ -13,7 +13,7 @@ from countmix.posterior.average import MOST_ROWS, average_effects
 from countmix.posterior.intervals import describe, tail_probability, tails
 from countmix.posterior.posterior import Posterior
 from countmix.report.tables import Summary, Table, number
-from countmix.rounding.bins import WIDE_RATIO
+from countmix.rounding.mixtures import WIDE_RATIOS
 
 _DISTRIBUTIONS = {
     "dp_mixture": "Dirichlet process mixture",
@@ -51,11 +51,10 @@ def _scale_note(design: Design) -> str:
 def _header(posterior: Posterior) -> Table:
     design, run = posterior.design, posterior.run
     dropped = len(design.source.data) - len(design.rows)
-    noise = {
-        "normal": "normal",
-        "none": "none",
-        "mixture": f"mixture of two normals, with sds as 1 to {WIDE_RATIO:g}",
-    }[design.noise]
+    noise = design.noise
+    if noise in WIDE_RATIOS:
+        mixture = f"mixture of two normals, with sds as 1 to {WIDE_RATIOS[noise]:g}"
+        noise = "skewed " * (noise == "skewed") + mixture
     facts = {
         "Formula": " ".join(design.source.formula.split()),
         "Observations": f"{len(design.rows)}" + f" ({dropped} dropped)" * bool(dropped),

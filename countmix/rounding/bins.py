@@ -1,4 +1,4 @@
-"""The bin of each count, and the scale of the noise within it, for kernels.
+"""The bin of each count, for kernels.
 
 A count is j exactly when `a(j) <= z < a(j + 1)`, where `a(0)` is minus infinity and
 `a(j) = log(r0) + box_cox(j / (t r0))` for exposure t and reference rate r0. That equals
@@ -8,13 +8,8 @@ A count is j exactly when `a(j) <= z < a(j + 1)`, where `a(0)` is minus infinity
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from countmix.native.compiler import inlined, kernel
-
-# The noise mixture's wide component has this many times the sd of its narrow one.
-# A larger ratio fits outliers a little better, but near a log scale it inflates expected counts.
-WIDE_RATIO = 2.0
 
 
 @inlined
@@ -46,9 +41,3 @@ def offset_and_stretch(log_exposure: float, log_reference: float, power: float) 
     """The line that takes `box_cox(j)` to the threshold `a(j)`."""
     log_unit = -log_exposure - log_reference
     return log_reference + box_cox(log_unit, power), math.exp(power * log_unit)
-
-
-@inlined
-def narrow_sd(wide_weight: Any) -> Any:
-    """The sd of the narrow component of a mixture with unit variance."""
-    return (1.0 + wide_weight * (WIDE_RATIO**2 - 1.0)) ** -0.5

@@ -24,16 +24,14 @@ from countmix.native.batch import (
 )
 from countmix.native.compiler import inlined, kernel, unsigned
 from countmix.native.random import Stream, uniform
-from countmix.rounding.bins import WIDE_RATIO, narrow_sd
 from countmix.sampler.noise import (
-    WEIGHT,
     Noise,
     Rows,
     Tables,
     bin_around,
     inverse_sd,
+    shape,
     standardised,
-    wide_weight,
 )
 
 WIDE_MASS, _WIDE_BELOW = SPARE, SPARE + SIZE
@@ -48,7 +46,9 @@ def given_neighbours(rows: Rows, tables: Tables, i: int) -> tuple[float, float]:
     pull = links[back, 3] * before + links[ahead, 3] * after
     precision = links[back, 1] + links[ahead, 1] - 1.0
     scale = inverse_sd(rows, tables, unsigned(i))
-    return rows.fitted[i] + pull / (precision * scale), scale * math.sqrt(precision)
+    return rows.fitted[i] + rows.offset[i] + pull / (precision * scale), scale * math.sqrt(
+        precision
+    )
 
 
 @inlined
@@ -76,7 +76,7 @@ def draw_independent(rng: Stream, rows: Rows, noise: Noise) -> None:
         for k in range(size):
             i = unsigned(start + k)
             _load(rows, noise, k, i, rows.fitted[i], noise.tables.kinds[rows.kind[i], 2])
-        measure(noise.bins, size, 1.0)
+        measure(noise.bins, size, 0.0, 1.0)
         _draw(rng, noise.bins, rows.latent, start, 1, size)
 
 
@@ -89,46 +89,53 @@ def draw_serial(rng: Stream, rows: Rows, noise: Noise) -> None:
             for k in range(size):
                 centre, scale = given_neighbours(rows, noise.tables, start + 2 * k)
                 _load(rows, noise, k, unsigned(start + 2 * k), centre, scale)
-            measure(noise.bins, size, 1.0)
+            measure(noise.bins, size, 0.0, 1.0)
             _draw(rng, noise.bins, rows.latent, start, 2, size)
 
 
 @kernel
-def measure_components(bins: np.ndarray, size: int) -> None:
-    """Measure bins, given on the narrow component's scale, under both components of the noise."""
-    measure(bins, size, 1.0 / WIDE_RATIO)
+def measure_components(bins: np.ndarray, size: int, mixture: tuple) -> None:
+    """Measure bins, given in narrow sds, under both components of a `noise.shape`."""
+    _, narrow_mean, wide_mean, shrink = mixture
+    measure(bins, size, wide_mean, shrink)
     for k in range(size):
         bins[WIDE_MASS + k], bins[_WIDE_BELOW + k] = bins[MASS + k], bins[BELOW + k]
-    measure(bins, size, 1.0)
+    measure(bins, size, narrow_mean, 1.0)
 
 
 @kernel
-def log_components(bins: np.ndarray, k: int, weight: float) -> tuple[float, float]:
+def log_components(bins: np.ndarray, k: int, mixture: tuple) -> tuple[float, float]:
     """The log probabilities of a bin jointly with the narrow and with the wide component."""
-    wide = math.log(weight) + log_mass(bins, k, 1.0 / WIDE_RATIO)
-    return math.log1p(-weight) + log_mass(bins, k, 1.0), wide
+    weight, narrow_mean, wide_mean, shrink = mixture
+    wide = math.log(weight) + log_mass(bins, k, wide_mean, shrink)
+    return math.log1p(-weight) + log_mass(bins, k, narrow_mean, 1.0), wide
 
 
 @kernel
 def draw_mixture(rng: Stream, rows: Rows, noise: Noise) -> None:
-    """For a scale mixture: the component with the latent value integrated out, then the value."""
-    bins, weight = noise.bins, wide_weight(noise.value[WEIGHT])
-    sharp = 1.0 / narrow_sd(weight)
+    """For mixed noise: the component with the latent value integrated out, then the value."""
+    bins, mixture = noise.bins, shape(noise)
+    weight, narrow_mean, wide_mean, wide_shrink = mixture
     for start in range(0, len(rows.latent), SIZE):
         size = min(SIZE, len(rows.latent) - start)
         for k in range(size):
             i = unsigned(start + k)
-            _load(rows, noise, k, i, rows.fitted[i], noise.tables.kinds[rows.kind[i], 2] * sharp)
-        measure_components(bins, size)
+            _load(rows, noise, k, i, rows.fitted[i], noise.tables.kinds[rows.kind[i], 2])
+        measure_components(bins, size, mixture)
         for k in range(size):
             narrow, wide = (1.0 - weight) * bins[MASS + k], weight * bins[WIDE_MASS + k]
             if min(narrow, wide) == 0.0:
-                narrow, wide = log_components(bins, k, weight)
+                narrow, wide = log_components(bins, k, mixture)
                 narrow, wide = math.exp(min(narrow - wide, 300.0)), 1.0
-            rows.sharpness[start + k] = sharp
+            mean, shrink = narrow_mean, 1.0
             if uniform(rng) * (narrow + wide) < wide:
-                rows.sharpness[start + k] = sharp / WIDE_RATIO
+                mean, shrink = wide_mean, wide_shrink
                 bins[MASS + k], bins[BELOW + k] = bins[WIDE_MASS + k], bins[_WIDE_BELOW + k]
-                for field in (LOW, HIGH, WIDTH, SCALE):
-                    bins[field + k] *= 1.0 / WIDE_RATIO
+            offset = mean / bins[SCALE + k]
+            rows.sharpness[start + k], rows.offset[start + k] = shrink, offset
+            bins[CENTRE + k] += offset
+            for field in (LOW, HIGH):
+                bins[field + k] = shrink * (bins[field + k] - mean)
+            for field in (WIDTH, SCALE):
+                bins[field + k] *= shrink
         _draw(rng, bins, rows.latent, start, 1, size)

@@ -14,17 +14,8 @@ import numpy as np
 from countmix.native.batch import CENTRE, MASS, POINT, SIZE, log_mass, measure, place, put
 from countmix.native.compiler import inlined, kernel, unsigned
 from countmix.native.normal import bin_share
-from countmix.rounding.bins import narrow_sd
 from countmix.sampler.latent import WIDE_MASS, log_components, measure_components
-from countmix.sampler.noise import (
-    WEIGHT,
-    Noise,
-    Rows,
-    Tables,
-    bin_around,
-    standardised,
-    wide_weight,
-)
+from countmix.sampler.noise import Noise, Rows, Tables, bin_around, shape, standardised
 
 
 class Trial(NamedTuple):
@@ -56,35 +47,36 @@ def prepare(rows: Rows) -> Trial:
 
 
 @kernel
-def measure_noise(bins: np.ndarray, size: int, weight: float) -> None:
-    """As `batch.measure`, under normal or mixed noise."""
+def measure_noise(bins: np.ndarray, size: int, mixture: tuple) -> None:
+    """As `batch.measure`, under a `noise.shape`."""
+    weight = mixture[0]
     if weight == 0.0:
-        measure(bins, size, 1.0)
+        measure(bins, size, 0.0, 1.0)
         return
-    measure_components(bins, size)
+    measure_components(bins, size, mixture)
     for k in range(size):
         narrow, wide = bins[MASS + k], bins[WIDE_MASS + k]
         bins[MASS + k] = narrow + weight * (wide - narrow) if min(narrow, wide) > 0.0 else 0.0
 
 
 @kernel
-def log_noise_mass(bins: np.ndarray, k: int, weight: float) -> float:
-    """The log mass of one bin under normal or mixed noise, at any distance."""
-    if weight == 0.0:
-        return log_mass(bins, k, 1.0)
-    narrow, wide = log_components(bins, k, weight)
+def log_noise_mass(bins: np.ndarray, k: int, mixture: tuple) -> float:
+    """The log mass of one bin under a `noise.shape`, at any distance."""
+    if mixture[0] == 0.0:
+        return log_mass(bins, k, 0.0, 1.0)
+    narrow, wide = log_components(bins, k, mixture)
     return max(narrow, wide) + math.log1p(math.exp(-abs(narrow - wide)))
 
 
 @kernel
-def _log_total(bins: np.ndarray, size: int, weight: float) -> float:
-    measure_noise(bins, size, weight)
+def _log_total(bins: np.ndarray, size: int, mixture: tuple) -> float:
+    measure_noise(bins, size, mixture)
     total, product = 0.0, 1.0
     for k in range(size):
         if bins[MASS + k] > 0.0:
             product *= bins[MASS + k]
         else:
-            total += log_noise_mass(bins, k, weight)
+            total += log_noise_mass(bins, k, mixture)
         if product < 1e-200:
             total, product = total + math.log(product), 1.0
     return total + math.log(product)
@@ -93,15 +85,14 @@ def _log_total(bins: np.ndarray, size: int, weight: float) -> float:
 @kernel
 def independent(rows: Rows, noise: Noise, trial: Trial) -> float:
     """For independent noise, normal or mixed."""
-    weight, total = wide_weight(noise.value[WEIGHT]), 0.0
-    sharp = 1.0 / narrow_sd(weight)
+    mixture, total = shape(noise), 0.0
     for start in range(0, len(rows.latent), SIZE):
         size = min(SIZE, len(rows.latent) - start)
         for k in range(size):
             i = unsigned(start + k)
-            scale = noise.tables.kinds[rows.kind[i], 2] * sharp
+            scale = noise.tables.kinds[rows.kind[i], 2]
             put(noise.bins, k, bin_around(rows, noise.tables, i, trial.fitted[i], scale))
-        total += _log_total(noise.bins, size, weight)
+        total += _log_total(noise.bins, size, mixture)
     return total
 
 
@@ -139,7 +130,7 @@ def serial(rows: Rows, noise: Noise, trial: Trial) -> float:
             mean = links[rows.lag[i], 0] * trial.residual[i]
             put(bins, k, _innovation_bin(rows, noise.tables, i, trial.fitted[i], mean))
             bins[CENTRE + k], bins[POINT + k] = mean, trial.share[start + k]
-        total += _log_total(bins, size, 0.0)
+        total += _log_total(bins, size, shape(noise))
         place(bins, size)
         for k in range(size):
             i = trial.order[start + k]

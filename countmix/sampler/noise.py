@@ -12,7 +12,9 @@ from countmix.design.distinct import distinct, row_keys
 from countmix.native.batch import batch
 from countmix.native.calls import run
 from countmix.native.compiler import inlined, kernel
+from countmix.native.slicing import log_prior
 from countmix.rounding.bins import count_bin, offset_and_stretch
+from countmix.rounding.mixtures import WIDE_RATIOS, component_means, narrow_sd
 from countmix.rounding.rounding import Rounding
 
 
@@ -24,19 +26,20 @@ class Rows(NamedTuple):
     bin: np.ndarray  # Index into the distinct counts.
     kind: np.ndarray  # Index into the distinct pairs of exposure and dispersion row.
     lag: np.ndarray  # Index into the distinct lags; 0 starts a series, and follows the last row.
-    sharpness: np.ndarray  # One over the sd of the row's mixture component.
+    sharpness: np.ndarray  # The narrow sd over that of the row's mixture component.
+    offset: np.ndarray  # That component's mean.
 
 
 class Tables(NamedTuple):
     """What the parameters imply for each distinct count, kind of row, and lag."""
 
     bins: np.ndarray  # Lower edge, upper edge, width.
-    kinds: np.ndarray  # Offset, stretch, one over the sd.
+    kinds: np.ndarray  # Offset, stretch, one over the sd of the narrow component.
     links: np.ndarray  # Correlation c with the row before, 1 / (1 - c^2), its root, and c times it.
 
 
 class Noise(NamedTuple):
-    """The parameters are log sd, the dispersion coefficients, rho, the power, and `WEIGHT`."""
+    """The parameters are log sd, the dispersion coefficients, rho, power, weight and shift."""
 
     value: np.ndarray
     densities: np.ndarray
@@ -45,21 +48,64 @@ class Noise(NamedTuple):
     lags: np.ndarray
     upper: float
     log_reference: float
+    ratio: float  # Of the wide component's sd to the narrow one's.
     tables: Tables
     built_for: np.ndarray  # The power that the tables hold.
     bins: np.ndarray  # Room for a batch of rows.
 
 
-RHO, POWER, WEIGHT = -3, -2, -1
+RHO, POWER, WEIGHT, SHIFT = -4, -3, -2, -1
 
 
 @inlined
 def wide_weight(root: Any) -> Any:
     """The wide component's weight, which stays below a half because near 1 is normal again.
 
-    It is sampled as a cube root, on which the prior's spike at zero is flat.
+    It is sampled as a cube root, on which a prior's spike at zero is flat.
     """
     return 0.5 * root * root * root
+
+
+@inlined
+def shape(noise: Noise) -> tuple:
+    """The wide weight, the two means in narrow sds, and the narrow sd over the wide."""
+    weight = wide_weight(noise.value[WEIGHT])
+    narrow, wide = component_means(weight, noise.value[SHIFT])
+    return weight, narrow, wide, 1.0 / noise.ratio
+
+
+@kernel
+def _log_narrow_share(noise: Noise, shift: float) -> float:
+    return math.log(narrow_sd(wide_weight(noise.value[WEIGHT]), shift, noise.ratio))
+
+
+@kernel
+def log_narrow_sd(noise: Noise) -> float:
+    """The log sd of the narrow component, which for normal noise is the only one."""
+    return noise.value[0] + _log_narrow_share(noise, noise.value[SHIFT])
+
+
+@kernel
+def _rescaled(noise: Noise, log_narrow: float) -> tuple[float, float]:
+    shift = noise.value[SHIFT] * math.exp(log_narrow_sd(noise) - log_narrow)
+    return log_narrow - _log_narrow_share(noise, shift), shift
+
+
+@kernel
+def log_prior_rescaled(noise: Noise, log_narrow: float) -> float:
+    """The log prior, with its Jacobian, of what `rescale` would give."""
+    log_sd, shift = _rescaled(noise, log_narrow)
+    total = log_prior(noise.densities, 0, log_sd)
+    if shift != 0.0:
+        total += log_prior(noise.densities, SHIFT, shift) - log_narrow
+    return total
+
+
+@kernel
+def rescale(noise: Noise, log_narrow: float) -> None:
+    """Change the components' sds but not their means, so that the rows' offsets still hold."""
+    noise.value[0], noise.value[SHIFT] = _rescaled(noise, log_narrow)
+    refresh(noise)
 
 
 @kernel
@@ -84,8 +130,9 @@ def refresh(noise: Noise) -> None:
         for k in range(len(kinds)):
             line = offset_and_stretch(noise.kinds[k, 0], noise.log_reference, power)
             kinds[k, 0], kinds[k, 1] = line
+    typical = log_narrow_sd(noise)
     for k in range(len(kinds)):
-        log_sd = value[0]
+        log_sd = typical
         for column in range(1, noise.kinds.shape[1]):
             log_sd += value[column] * noise.kinds[k, column]
         kinds[k, 2] = math.exp(-log_sd)
@@ -112,9 +159,15 @@ def inverse_sd(rows: Rows, tables: Tables, i: int) -> float:
 
 
 @inlined
+def deviation(rows: Rows, i: int) -> float:
+    """Row i's latent value, less the mean of its mixture component."""
+    return rows.latent[i] - rows.fitted[i] - rows.offset[i]
+
+
+@inlined
 def standardised(rows: Rows, tables: Tables, i: int) -> float:
-    """Row i's residual over its sd."""
-    return (rows.latent[i] - rows.fitted[i]) * inverse_sd(rows, tables, i)
+    """Row i's deviation over its sd."""
+    return deviation(rows, i) * inverse_sd(rows, tables, i)
 
 
 def jitter(arrays: Arrays) -> float:
@@ -127,11 +180,16 @@ def jitter(arrays: Arrays) -> float:
     return 1e-4 * float(np.clip(narrowest, 1e-6 * arrays.scale, arrays.scale))
 
 
+def parameters(arrays: Arrays) -> int:
+    """How many there are, sampled or not."""
+    return 1 + arrays.residual.dispersion.shape[1] - RHO
+
+
 def sampled(arrays: Arrays) -> np.ndarray:
     """The positions of the parameters that are sampled, in the order of their densities."""
-    size = arrays.residual.dispersion.shape[1] + 4
-    last = {"rho": size + RHO, "power": size + POWER, "weight": size + WEIGHT}
-    return np.array([last.get(name, k) for k, name in enumerate(arrays.residual.densities)], int)
+    size, last = parameters(arrays), {"rho": RHO, "power": POWER, "weight": WEIGHT, "shift": SHIFT}
+    names = enumerate(arrays.residual.densities)
+    return np.array([size + last[name] if name in last else k for k, name in names], int)
 
 
 def start(arrays: Arrays, generator: np.random.Generator) -> tuple[Rows, Noise]:
@@ -143,11 +201,12 @@ def start(arrays: Arrays, generator: np.random.Generator) -> tuple[Rows, Noise]:
     gaps = np.zeros(size) if residual.lags is None else np.nan_to_num(residual.lags, posinf=0.0)
     lags, lag = np.unique(np.append(gaps, 0.0), return_inverse=True)
 
-    value = np.zeros(kinds.shape[1] + 3)
+    value = np.zeros(parameters(arrays))
     value[0] = math.log(arrays.scale * generator.uniform(0.4, 1.2))
     value[RHO] = generator.uniform(0.05, 0.6) if residual.lags is not None else 0.0
     value[POWER] = generator.uniform(0.2, 0.9) if math.isnan(residual.power) else residual.power
-    value[WEIGHT] = generator.uniform(0.2, 0.7) if residual.kind == "mixture" else 0.0
+    value[WEIGHT] = generator.uniform(0.2, 0.7) if "weight" in residual.densities else 0.0
+    value[SHIFT] = generator.uniform(-1.5, -0.5) if "shift" in residual.densities else 0.0
     densities = np.zeros((len(value), 8))
     densities[sampled(arrays)] = np.reshape(list(residual.densities.values()), (-1, 8))
     links = np.tile([0.0, 1.0, 1.0, 0.0], (len(lags), 1))
@@ -160,6 +219,7 @@ def start(arrays: Arrays, generator: np.random.Generator) -> tuple[Rows, Noise]:
         lags,
         float(residual.upper),
         math.log(residual.reference),
+        WIDE_RATIOS.get(residual.kind, 1.0),
         tables,
         np.array([np.nan]),
         batch(),
@@ -169,4 +229,4 @@ def start(arrays: Arrays, generator: np.random.Generator) -> tuple[Rows, Noise]:
     rounding = Rounding(value[POWER], residual.reference, exposure=residual.exposure)
     indices = (index.astype(np.uint32) for index in (count, kind, lag))
     latent = rounding.threshold(residual.counts + 0.5)
-    return Rows(latent, np.zeros(size), *indices, np.ones(size)), noise  # type: ignore[call-arg]
+    return Rows(latent, np.zeros(size), *indices, np.ones(size), np.zeros(size)), noise  # type: ignore[call-arg]

@@ -15,16 +15,23 @@ import numpy as np
 from countmix.native.algebra import copy
 from countmix.native.compiler import kernel
 from countmix.native.random import Stream
-from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
+from countmix.native.slicing import Slicer, slice_step, slicer
 from countmix.sampler.coefficients import System, move
-from countmix.sampler.noise import Noise, Rows, refresh
+from countmix.sampler.noise import (
+    Noise,
+    Rows,
+    deviation,
+    log_narrow_sd,
+    log_prior_rescaled,
+    rescale,
+)
 from countmix.sampler.smoothness import Smooth, log_density, log_density_within
 from countmix.sampler.walls import Walls
 from countmix.sampler.weights import Weights
 
 
 class Joint(NamedTuple):
-    """The logs of the hyperparameters, and then that of the residual sd."""
+    """The logs of the hyperparameters, and then that of the noise's narrow sd."""
 
     point: np.ndarray
     tuning: Slicer
@@ -39,9 +46,9 @@ def prepare(smooth: Smooth, rows: int) -> Joint:
 @kernel
 def _target(x: np.ndarray, given: tuple) -> float:
     build, kind, smooth, system, walls, noise, rows, squares = given
-    change = x[-1] - noise.value[0]
+    change = x[-1] - log_narrow_sd(noise)
     weight = math.exp(-2.0 * change)
-    total = log_prior(noise.densities, 0, x[-1]) - rows * change - 0.5 * squares * (weight - 1.0)
+    total = log_prior_rescaled(noise, x[-1]) - rows * change - 0.5 * squares * (weight - 1.0)
     return total + log_density_within(x[:-1], build, kind, smooth, system, walls, weight)
 
 
@@ -61,14 +68,13 @@ def update(
     if math.isnan(current):
         return
     for i in range(len(rows.latent)):
-        squares += weights.gradient[i] * (rows.latent[i] - rows.fitted[i])
+        squares += weights.gradient[i] * deviation(rows, i)
     copy(smooth.work[1], smooth.work[0])
     copy(joint.point, smooth.value)
-    joint.point[-1] = noise.value[0]
-    current += log_prior(noise.densities, 0, noise.value[0])
+    joint.point[-1] = log_narrow_sd(noise)
+    current += log_prior_rescaled(noise, joint.point[-1])
     state = (build, kind, smooth, system, walls, noise, len(rows.latent), squares)
     slice_step(rng, joint.tuning, _target, state, joint.point, current)
     move(system, system.work[1])
     copy(smooth.value, joint.point[:-1])
-    noise.value[0] = joint.point[-1]
-    refresh(noise)
+    rescale(noise, joint.point[-1])

@@ -10,14 +10,23 @@ from scipy import linalg, sparse
 from countmix.design.arrays import Arrays
 from countmix.native.batch import put
 from countmix.native.compiler import kernel
-from countmix.rounding.bins import narrow_sd
 from countmix.sampler.coefficients import System, membership
 from countmix.sampler.latent import given_neighbours
 from countmix.sampler.likelihood import log_noise_mass
-from countmix.sampler.noise import WEIGHT, Noise, Rows, bin_around, inverse_sd, refresh, wide_weight
+from countmix.sampler.noise import (
+    SHIFT,
+    WEIGHT,
+    Noise,
+    Rows,
+    bin_around,
+    inverse_sd,
+    refresh,
+    shape,
+)
 from countmix.sampler.random.factor import Factor
 
 _STEP = 0.05  # In sds, for differences in the linear predictor.
+_NORMAL = (0.0, 0.0, 0.0, 1.0)  # As a `noise.shape`.
 _NUDGE = 1e-4  # For differences in the noise parameters.
 
 
@@ -40,17 +49,17 @@ def blank(rows: int, parameters: int) -> Survey:
 
 
 @kernel
-def _log_mass(noise: Noise, edges: tuple, shift: float, weight: float) -> float:
+def _log_mass(noise: Noise, edges: tuple, shift: float, mixture: tuple) -> float:
     put(noise.bins, 0, (edges[0] - shift, edges[1] - shift, edges[2]))
-    return log_noise_mass(noise.bins, 0, weight)
+    return log_noise_mass(noise.bins, 0, mixture)
 
 
 @kernel
-def _derivatives(noise: Noise, edges: tuple, weight: float, second: bool) -> float:
+def _derivatives(noise: Noise, edges: tuple, mixture: tuple, second: bool) -> float:
     """The first derivative of a bin's log mass in its mean, or minus the second."""
-    up, down = _log_mass(noise, edges, _STEP, weight), _log_mass(noise, edges, -_STEP, weight)
+    up, down = _log_mass(noise, edges, _STEP, mixture), _log_mass(noise, edges, -_STEP, mixture)
     if second:
-        return (2.0 * _log_mass(noise, edges, 0.0, weight) - up - down) / _STEP**2
+        return (2.0 * _log_mass(noise, edges, 0.0, mixture) - up - down) / _STEP**2
     return (up - down) / (2.0 * _STEP)
 
 
@@ -58,15 +67,14 @@ def _derivatives(noise: Noise, edges: tuple, weight: float, second: bool) -> flo
 def _add_derivative(rows: Rows, noise: Noise, second: bool, times: float, out: np.ndarray) -> None:
     """In the predictor, as though the rows were independent."""
     refresh(noise)
-    weight = wide_weight(noise.value[WEIGHT])
-    sharp = 1.0 / narrow_sd(weight)
+    mixture = shape(noise)
     for i in range(len(out)):
-        scale = noise.tables.kinds[rows.kind[i], 2] * sharp
+        scale = noise.tables.kinds[rows.kind[i], 2]
         edges = bin_around(rows, noise.tables, i, rows.fitted[i], scale)
         out[i] += (
             times
             * (scale * scale if second else scale)
-            * _derivatives(noise, edges, weight, second)
+            * _derivatives(noise, edges, mixture, second)
         )
 
 
@@ -75,14 +83,14 @@ def measure(rows: Rows, noise: Noise, free: np.ndarray, survey: Survey) -> None:
     """Add the current state."""
     for i in range(len(rows.latent)):
         centre, scale = given_neighbours(rows, noise.tables, i)
-        bend = _derivatives(noise, bin_around(rows, noise.tables, i, centre, scale), 0.0, True)
+        bend = _derivatives(noise, bin_around(rows, noise.tables, i, centre, scale), _NORMAL, True)
         survey.share[i] += min(max(bend, 0.0), 1.0)
         survey.precision[i] += inverse_sd(rows, noise.tables, i) ** 2
         survey.fitted[i] += rows.fitted[i]
     for c in range(len(free)):
         saved = noise.value[free[c]]
         survey.noise[c] += saved
-        if free[c] == len(noise.value) + WEIGHT:
+        if free[c] == len(noise.value) + WEIGHT and noise.value[SHIFT] == 0.0:
             continue  # It roams far where it has no effect, so nothing should follow it.
         for nudge in (_NUDGE, -_NUDGE):
             noise.value[free[c]] = saved + nudge

@@ -171,7 +171,7 @@ class Sweep:
     def _latent(self) -> Call:
         draw = (
             latent.draw_mixture
-            if self.arrays.residual.kind == "mixture"
+            if "weight" in self.arrays.residual.densities
             else latent.draw_independent
         )
         return Call(latent.draw_serial if self.serial else draw, self.rng, self.rows, self.noise)

@@ -11,7 +11,16 @@ from countmix.native.algebra import fill
 from countmix.native.compiler import kernel
 from countmix.native.random import Stream
 from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
-from countmix.sampler.noise import RHO, Noise, Rows, refresh, refresh_links, standardised
+from countmix.sampler.noise import (
+    RHO,
+    Noise,
+    Rows,
+    log_narrow_sd,
+    log_prior_rescaled,
+    refresh_links,
+    rescale,
+    standardised,
+)
 
 
 class Variance(NamedTuple):
@@ -33,13 +42,13 @@ def prepare(rows: Rows, noise: Noise) -> Variance:
 @kernel
 def _target(x: np.ndarray, given: tuple[Noise, np.ndarray]) -> float:
     noise, sums = given
-    total = log_prior(noise.densities, 0, x[0])
+    total = log_prior_rescaled(noise, x[0])
     if len(x) > 1:
         total += log_prior(noise.densities, RHO, x[1])
         if total == -math.inf:
             return total
         refresh_links(noise, x[1])
-    change = noise.value[0] - x[0]
+    change = log_narrow_sd(noise) - x[0]
     growth = math.exp(2.0 * change)
     for k in range(len(sums)):
         c, precision = noise.tables.links[k, 0], noise.tables.links[k, 1]
@@ -70,9 +79,8 @@ def draw_variance(rng: Stream, rows: Rows, noise: Noise, step: Variance) -> None
             sums[lag, 3] += earlier
             squares = products = earlier = 0.0
     x[-1] = noise.value[RHO]
-    x[0] = noise.value[0]
+    x[0] = log_narrow_sd(noise)
     slice_step(rng, step.tuning, _target, (noise, sums), x, _target(x, (noise, sums)))
-    noise.value[0] = x[0]
     if len(x) > 1:
         noise.value[RHO] = x[1]
-    refresh(noise)
+    rescale(noise, x[0])

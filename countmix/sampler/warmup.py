@@ -38,8 +38,8 @@ class Warmup:
         self.noiseless = residual.kind == "none"
         self.free = noise.sampled(sweep.arrays)
         self.rows = len(residual.counts)
-        is_weight = self.free == len(sweep.noise.value) + noise.WEIGHT
-        self.noise_tuning = slicer(np.where(is_weight, 0.15, min(0.2, 2 / math.sqrt(self.rows))))
+        is_shape = self.free >= len(sweep.noise.value) + noise.WEIGHT
+        self.noise_tuning = slicer(np.where(is_shape, 0.15, min(0.2, 2 / math.sqrt(self.rows))))
         self.needs_marginal = not set(residual.densities) <= {"sd", "rho"}
         if self.needs_marginal:
             nothing = survey.blank(self.rows, len(self.free))

@@ -9,7 +9,7 @@ import numpy as np
 
 from countmix.native.compiler import kernel
 from countmix.native.random import Stream, normal
-from countmix.sampler.noise import Noise, Rows, inverse_sd
+from countmix.sampler.noise import Noise, Rows, deviation, inverse_sd
 
 
 class Weights(NamedTuple):
@@ -31,7 +31,7 @@ def weigh_independent(rows: Rows, noise: Noise, weights: Weights) -> None:
     for i in range(len(rows.latent)):
         precision = inverse_sd(rows, noise.tables, i) ** 2
         weights.diagonal[i] = precision
-        weights.gradient[i] = precision * (rows.latent[i] - rows.fitted[i])
+        weights.gradient[i] = precision * deviation(rows, i)
 
 
 @kernel

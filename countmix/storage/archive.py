@@ -22,8 +22,9 @@ from countmix.posterior.fitting import checked_run
 from countmix.posterior.posterior import Posterior
 from countmix.storage import container
 from countmix.storage.columns import pack_frame, pack_value, unpack_frame, unpack_value
+from countmix.storage.migrations import VERSION, migrate
 
-FORMAT, VERSION = "countmix fit", 1
+FORMAT = "countmix fit"
 _PROBE_ROWS = 50
 
 
@@ -70,7 +71,7 @@ def _meaning(design: Design) -> dict[str, list]:
 
 
 def save(posterior: Posterior, path: str | os.PathLike) -> None:
-    """Write format version 1."""
+    """Write the current format version."""
     design, arrays = (
         posterior.design,
         {f"draws/{name}": values for name, values in posterior.arrays.items()},
@@ -108,7 +109,7 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
 def _shapes(
     design: Design, draws: int, kept: int, arrays: Mapping[str, np.ndarray]
 ) -> dict[str, tuple]:
-    shapes: dict[str, tuple] = dict.fromkeys(("sd", "rho", "power", "weight"), (draws,))
+    shapes: dict[str, tuple] = dict.fromkeys(("sd", "rho", "power", "weight", "shift"), (draws,))
     shapes |= {
         "coefficients": (draws, design.columns),
         "dispersion": (draws, len(design.dispersion.names)),
@@ -181,7 +182,8 @@ def _restore(
     context = {name: unpack_value(value) for name, value in manifest["variables"].items()}
     context |= {name: functions[name] for name in manifest["functions"]}
     data = unpack_frame(manifest["data"], arrays.__getitem__)
-    as_fitted = Options(**options | {"priors": _unpack_priors(manifest["priors"])})
+    given = Options(**options)
+    as_fitted = replace(given, priors=_unpack_priors(manifest["priors"]))
     design = Design(
         Source(
             manifest["formula"],
@@ -192,7 +194,7 @@ def _restore(
             restricted=True,
         )
     )
-    design.source = replace(design.source, options=Options(**options))
+    design.source = replace(design.source, options=given)
     saved, now = manifest["meaning"], _meaning(design)
     if saved["names"] != now["names"] or not np.allclose(
         saved["numbers"], now["numbers"], rtol=1e-6, atol=1e-9
@@ -223,6 +225,7 @@ def load(path: str | os.PathLike, functions: Mapping[str, Callable]) -> Posterio
                     f"The file has format version {manifest['version']}, which is newer than this "
                     f"countmix reads ({VERSION}). Upgrade countmix."
                 )
+            migrate(manifest, arrays)
             return _restore(manifest, arrays, functions)
         except (DataError, FormulaError):
             raise

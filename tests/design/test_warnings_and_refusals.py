@@ -98,6 +98,7 @@ def test_a_refusal_names_the_cause(formula, data, options, words):
         ({"priors": {"sd(resid)": cm.priors.HalfNormal(1)}}, ValueError, r"sd\(residual\)"),
         ({"priors": {"x": cm.priors.HalfNormal(1)}}, ValueError, "such as Normal"),
         ({"noise": "mixture"}, cm.FormulaError, "normal noise"),
+        ({"noise": "skewed"}, cm.FormulaError, "leave out noise='skewed'"),
     ],
 )
 def test_a_wrong_option(options, error, words):

@@ -23,7 +23,7 @@ def evaluate(cases, bins, out):
         low, high, width, share = cases[k, 0], cases[k, 1], cases[k, 2], cases[k, 3]
         batch.put(bins, 0, (low, high, width))
         bins[batch.POINT] = share
-        batch.measure(bins, 1, 1.0)
+        batch.measure(bins, 1, 0.0, 1.0)
         batch.place(bins, 1)
         point = normal.bin_quantile(low, high, width, share)
         out[0, k], out[1, k] = normal.log_bin_mass(low, high, width), point

@@ -6,7 +6,7 @@ from scipy import special, stats
 import countmix as cm
 from countmix.posterior import predictor
 from countmix.posterior.population import Population
-from tests.conftest import classic, short_fit
+from tests.conftest import classic, short_fit, skewed_components
 
 
 def test_probabilities_are_the_models(epilepsy):
@@ -31,6 +31,25 @@ def test_probabilities_are_the_models(epilepsy):
         assert fit.log_predictive(row, random).item() == pytest.approx(
             np.log(expected[row.seizures.item()])
         )
+
+
+def test_skewed_noise_reaches_every_kind_of_prediction(epilepsy):
+    priors = {"noise(shift)": cm.priors.Normal(-3, 0.1)}
+    fit = short_fit("seizures ~ period", epilepsy, transform="log", noise="skewed", priors=priors)
+    row, draws = epilepsy[:1], fit.draws
+    mean = draws.Intercept + draws.period * row.period.item()
+    others = draws[["sd(residual)", "noise(weight)", "noise(shift)"]].to_numpy().T
+    edges = np.append(-np.inf, np.log(np.arange(1, 12)))[:, None]
+    expected = sum(
+        share * np.diff(special.ndtr((edges - centre) / sd), axis=0)
+        for share, centre, sd in skewed_components(mean.to_numpy(), *others)
+    ).mean(axis=1)
+    assert fit.get_prediction(row).pmf(range(11)).iloc[0].tolist() == pytest.approx(expected)
+    assert fit.predict(row, "latent").item() == pytest.approx(mean.mean())
+    first_visit = fit.onset("period", at={"period": [row.period.item()]})
+    assert first_visit["any"].item() == pytest.approx(1 - expected[0])
+    found = np.bincount(fit.simulate(row, 60_000, seed=0).iloc[0].clip(upper=11))[:11] / 60_000
+    assert np.all(np.abs(found - expected) < 4 * np.sqrt(expected / 60_000))
 
 
 @pytest.mark.parametrize("random", ["fitted", "typical", "population"])

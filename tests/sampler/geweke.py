@@ -57,24 +57,28 @@ def narrow_priors(model):
             priors[name] = p.Gamma(4, 8)
         elif name in ("ar1(rho)", "transform(power)", "noise(weight)"):
             priors[name] = p.Beta(3, 4)
+        elif name == "noise(shift)":
+            priors[name] = p.Normal(-1.5, 1.0)
         elif isinstance(prior, p.Normal):
             priors[name] = p.Normal(0.5 * (name == "Intercept"), 0.35)
     return priors
 
 
 @kernel
-def redraw(rng, rows, value, fixed, log_reference):
+def redraw(rng, rows, value, fixed, log_reference, ratio):
     """The model, written out from its definition. `fixed` is lag, exposure and dispersion."""
-    rho, power, weight, e = value[-3], value[-2], 0.5 * value[-1] ** 3, 0.0
+    rho, power, weight, shift, e = value[-4], value[-3], 0.5 * value[-2] ** 3, value[-1], 0.0
+    mean = weight * shift
+    variance = 1.0 - weight + weight * (ratio**2 + shift**2) - mean**2
     for i in range(len(fixed)):
         link = rho ** fixed[i, 0] if fixed[i, 0] < math.inf else 0.0
         e = link * e + math.sqrt(1.0 - link * link) * normal(rng)
-        own = (2.0 if uniform(rng) < weight else 1.0) / math.sqrt(1.0 + 3.0 * weight)
-        log_sd = value[0]
+        centre, own = (shift, ratio) if uniform(rng) < weight else (0.0, 1.0)
+        log_sd = value[0] - 0.5 * math.log(variance)
         for k in range(2, fixed.shape[1]):
             log_sd += value[k - 1] * fixed[i, k]
-        rows.sharpness[i] = 1.0 / own
-        rows.latent[i] = rows.fitted[i] + math.exp(log_sd) * own * e
+        rows.sharpness[i], rows.offset[i] = 1.0 / own, math.exp(log_sd) * (centre - mean)
+        rows.latent[i] = rows.fitted[i] + rows.offset[i] + math.exp(log_sd) * own * e
         rows.bin[i] = 0
         for j in range(1, UPPER + 1):
             rate = math.log(j / fixed[i, 1]) - log_reference
@@ -179,6 +183,7 @@ class Case:
                 sweep.noise.value,
                 fixed,
                 math.log(residual.reference),
+                1.5 if residual.kind == "skewed" else 2.0,
             )
         )
         Program(steps)(1000)

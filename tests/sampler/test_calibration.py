@@ -16,6 +16,7 @@ from countmix.priors import HalfNormal, LogNormal, Normal
 REPLICATES = 300
 CASES = {
     "slopes": ("y ~ x + (x|g)", {"transform": "sqrt", "noise": "mixture"}),
+    "skewed": ("y ~ x + (1|g)", {"transform": "log", "noise": "skewed"}),
     "spline and series": ("y ~ bs(x, df=6) + (1|g) + ar1(t|g)", {"transform": "identity"}),
     "discrete": ("y ~ arm + (1|g)", {"transform": "identity", "random": "dp"}),
     "process": ("y ~ gp(t) + (1|g)", {"transform": "log", "random": "normal", "dispersion": "arm"}),
@@ -35,6 +36,8 @@ def test_the_truth_has_a_uniform_rank(name):
         if key.startswith("sd(") or isinstance(prior, Normal):
             priors[key] = HalfNormal(0.7) if key.startswith("sd(") else Normal(0, 0.4)
     priors["sd(residual)"] = LogNormal(0.8, 0.3)
+    if "noise(shift)" in priors:
+        priors["noise(shift)"] = Normal(-1.25, 1)
     truth = prior_draws(
         cm.CountMix.from_formula(formula, data, priors=priors, **options)._design, REPLICATES, 1
     )

@@ -10,7 +10,8 @@ from scipy import special, stats
 
 import countmix as cm
 from countmix.posterior.diagnostics import measure
-from countmix.priors import HalfNormal, LogNormal, Normal
+from countmix.priors import Beta, HalfNormal, LogNormal, Normal
+from tests.conftest import skewed_components
 
 RUN = {"transform": "identity", "draws": 10_000, "chains": 2, "seed": 1, "progress": False}
 
@@ -37,6 +38,26 @@ def test_mean_and_sd_against_quadrature():
         "Intercept": np.average(mean, weights=weight),
         "sd(residual)": np.average(sd, weights=weight),
     }
+    assert_means({name: fit.draws[name].to_numpy() for name in expected}, expected)
+
+
+def test_skewed_noise_against_quadrature():
+    counts, times = np.arange(7), np.array([5, 1, 2, 4, 9, 7, 2])
+    priors = {
+        "Intercept": Normal(0, 3),
+        "sd(residual)": HalfNormal(2),
+        "noise(weight)": Beta(2, 2),
+        "noise(shift)": Normal(-1, 1.5),
+    }
+    fit = cm.fit("y ~ 1", {"y": np.repeat(counts, times)}, noise="skewed", priors=priors, **RUN)
+    axes = [(-0.5, 4.5), (0.8, 5), (0.005, 0.495), (-9, 5)]
+    grid = mean, sd, wide, shift = np.meshgrid(*(np.linspace(*ends, 36) for ends in axes))
+    weight = stats.norm.pdf(mean, 0, 3) * stats.norm.pdf(sd, 0, 2)
+    weight *= wide * (0.5 - wide) * stats.norm.pdf(shift, -1, 1.5)
+    for count, power in zip(counts, times, strict=True):
+        parts = skewed_components(mean, sd, wide, shift)
+        weight *= sum(share * probability(count, *normal) for share, *normal in parts) ** power
+    expected = {name: np.average(x, weights=weight) for name, x in zip(priors, grid, strict=True)}
     assert_means({name: fit.draws[name].to_numpy() for name in expected}, expected)
 
 

@@ -2,7 +2,10 @@ import itertools
 
 import pytest
 
+from countmix.native.algebra import fill
+from countmix.native.calls import Call
 from countmix.priors import GammaHierarchy
+from countmix.sampler import noise, variance
 from countmix.sampler.random import nested
 from tests.sampler.geweke import LARGEST_Z, Case
 
@@ -10,6 +13,7 @@ IDENTITY = {"transform": "identity"}
 QUICK = {
     "plain Gibbs": Case("y ~ x + (1|g)", IDENTITY | {"random": "normal"}, moves=False),
     "default": Case("y ~ x + (1|g)"),
+    "symmetric mixture": Case("y ~ gp(u) + (1|g)", {"noise": "mixture"}),
     "log, exposure": Case("y ~ x + offset(log(days))", {"transform": "log"}),
     "power, dispersion": Case("y ~ x + offset(log(days))", {"dispersion": "w", "noise": "normal"}),
     "discrete": Case("y ~ arm + x + (1|g)", {"transform": "sqrt", "random": "dp"}),
@@ -82,13 +86,18 @@ def drop_jacobian(sweep, steps):
 
 
 def tilt_power(sweep, steps):
-    sweep.noise.densities[-2, 3] += 0.5
+    sweep.noise.densities[noise.POWER, 3] += 0.5
     return steps
 
 
 def drop_jacobian_of_growth(sweep, steps):
     sweep.system = sweep.system._replace(firm_rank=0)
     return sweep.steps()
+
+
+def forget_offsets(sweep, steps):
+    at = [step.function for step in steps].index(variance.draw_variance)
+    return [*steps[:at], Call(fill, sweep.rows.offset, 0.0), *steps[at:]]
 
 
 def double_alpha(sweep, steps):
@@ -106,6 +115,7 @@ def without(function):
         ("plain Gibbs", drop_jacobian),
         ("default", tilt_power),
         ("default", drop_jacobian_of_growth),
+        ("default", forget_offsets),
         ("discrete", double_alpha),
         ("nested", without(nested.gather_totals)),
     ],

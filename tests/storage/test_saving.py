@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import countmix as cm
 from countmix import limits
+from countmix.design.design import Design
 from tests.conftest import SHORT, classic, short_fit
 
 RELEASED = Path(__file__).with_name("released")
@@ -32,7 +33,7 @@ def rewritten(path, change=lambda manifest: None, members=None):
     return path
 
 
-@pytest.mark.parametrize("name", ["v1_series", "v1_slopes", "v1_process"])
+@pytest.mark.parametrize("name", ["v1_series", "v1_slopes", "v1_process", "v2_skewed"])
 def test_files_from_released_versions_still_open(name):
     """These files and their expected values are never regenerated."""
     fit, expected = (
@@ -42,6 +43,17 @@ def test_files_from_released_versions_still_open(name):
     assert fit.draws.mean().to_dict() == pytest.approx(expected["means"], rel=1e-9)
     assert fit.fittedvalues[:5].tolist() == pytest.approx(expected["fitted"], rel=1e-5)
     assert "Coefficients" in str(fit.summary())
+
+
+def test_version_1_keeps_its_noise_and_priors_when_refitted_and_saved_again(tmp_path):
+    fit = cm.load(RELEASED / "v1_slopes.countmix")
+    fit.save(tmp_path / "fit")
+    for same in (fit, cm.load(tmp_path / "fit")):
+        assert same.draws.equals(fit.draws)
+        assert "sds as 1 to 2" in str(same.summary())
+        in_kfold = Design(same._posterior.design.source)
+        assert in_kfold.noise == "mixture"
+        assert in_kfold.priors["transform(power)"] == cm.priors.Beta(1.5, 3)
 
 
 def test_a_loaded_fit_does_all_that_the_original_did(tmp_path, ovary):

@@ -16,9 +16,8 @@ from countmix.native.algebra import fill
 from countmix.native.batch import MASS, SIZE, put
 from countmix.native.compiler import kernel, unsigned
 from countmix.native.random import Stream, uniform
-from countmix.rounding.bins import narrow_sd
 from countmix.sampler.likelihood import log_noise_mass, measure_noise
-from countmix.sampler.noise import WEIGHT, Noise, Rows, bin_around, wide_weight
+from countmix.sampler.noise import Noise, Rows, bin_around, shape
 from countmix.sampler.random.evidence import Scratch
 from countmix.sampler.random.labels import relabel
 from countmix.sampler.random.levels import Levels
@@ -57,8 +56,7 @@ def prepare(levels: Levels, chosen: np.ndarray) -> Jumps:
 @kernel
 def _weigh(rows: Rows, noise: Noise, jumps: Jumps, logs: np.ndarray) -> None:
     """Each level's log likelihood after its rows rise."""
-    bins, weight, product = noise.bins, wide_weight(noise.value[WEIGHT]), jumps.work[0]
-    sharp = 1.0 / narrow_sd(weight)
+    bins, mixture, product = noise.bins, shape(noise), jumps.work[0]
     fill(product, 1.0)
     fill(logs, 0.0)
     for start in range(0, len(jumps.row), SIZE):
@@ -66,15 +64,15 @@ def _weigh(rows: Rows, noise: Noise, jumps: Jumps, logs: np.ndarray) -> None:
         for k in range(size):
             at = unsigned(start + k)
             i = jumps.row[at]
-            scale = noise.tables.kinds[rows.kind[i], 2] * sharp
+            scale = noise.tables.kinds[rows.kind[i], 2]
             put(bins, k, bin_around(rows, noise.tables, i, rows.fitted[i] + jumps.rise[at], scale))
-        measure_noise(bins, size, weight)
+        measure_noise(bins, size, mixture)
         for k in range(size):
             j = jumps.owner[unsigned(start + k)]
             if product[j] * bins[MASS + k] > 1e-200:
                 product[j] *= bins[MASS + k]
             else:
-                logs[j] += math.log(product[j]) + log_noise_mass(bins, k, weight)
+                logs[j] += math.log(product[j]) + log_noise_mass(bins, k, mixture)
                 product[j] = 1.0
     for j in range(len(logs)):
         logs[j] += math.log(product[j])
