@@ -14,7 +14,6 @@ from countmix.sampler.coefficients import System, membership
 from countmix.sampler.latent import given_neighbours
 from countmix.sampler.likelihood import log_noise_mass
 from countmix.sampler.noise import (
-    SHIFT,
     WEIGHT,
     Noise,
     Rows,
@@ -90,7 +89,7 @@ def measure(rows: Rows, noise: Noise, free: np.ndarray, survey: Survey) -> None:
     for c in range(len(free)):
         saved = noise.value[free[c]]
         survey.noise[c] += saved
-        if free[c] == len(noise.value) + WEIGHT and noise.value[SHIFT] == 0.0:
+        if free[c] == len(noise.value) + WEIGHT:
             continue  # It roams far where it has no effect, so nothing should follow it.
         for nudge in (_NUDGE, -_NUDGE):
             noise.value[free[c]] = saved + nudge

@@ -82,6 +82,8 @@ class Warmup:
         sweep = self.sweep
         for tuning in [*sweep.slicers(), self.noise_tuning]:
             retune(tuning)
+        if "shift" in sweep.arrays.residual.densities and self.noise_tuning.ellipses[0]:
+            self.noise_tuning.ellipses[0] += 1  # The shift's range widens as the weight falls.
         walls.retune(sweep.order_walls, self._bounces(sweep.order_walls))
         for factor in sweep.factors:
             quiet = (
