@@ -82,8 +82,6 @@ class Warmup:
         sweep = self.sweep
         for tuning in [*sweep.slicers(), self.noise_tuning]:
             retune(tuning)
-        if "shift" in sweep.arrays.residual.densities and self.noise_tuning.ellipses[0]:
-            self.noise_tuning.ellipses[0] += 1  # The shift's range widens as the weight falls.
         walls.retune(sweep.order_walls, self._bounces(sweep.order_walls))
         for factor in sweep.factors:
             quiet = (
@@ -121,6 +119,17 @@ class Warmup:
         directions, pulls = observed.respond(push - np.outer(information * fitted, growth))
         path = Path(self.free, directions[:0], directions, growth, seen.noise)
         self.sweep.marginals.append(self.sweep.prepare_marginal(path, pulls, self.noise_tuning))
+        if "shift" in self.sweep.arrays.residual.densities:
+            self._add_weight_move(observed)
+
+    def _add_weight_move(self, observed: Approximation) -> None:
+        """Untuned, over the whole range: a weight that is small in warm-up tunes its steps small."""
+        sweep, zero = self.sweep, np.zeros(1)
+        still = np.zeros((len(sweep.system.value), 1))
+        directions, pulls = observed.respond(np.zeros((self.rows, 1)), still)
+        free = np.array([len(sweep.noise.value) + noise.WEIGHT])
+        path = Path(free, directions[:0], directions, zero, zero)
+        sweep.marginals.append(sweep.prepare_marginal(path, pulls, slicer(np.ones(1))))
 
     def _add_coefficient_moves(
         self, seen: Survey, mean: np.ndarray, observed: Approximation
