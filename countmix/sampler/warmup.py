@@ -120,16 +120,16 @@ class Warmup:
         path = Path(self.free, directions[:0], directions, growth, seen.noise)
         self.sweep.marginals.append(self.sweep.prepare_marginal(path, pulls, self.noise_tuning))
         if "shift" in self.sweep.arrays.residual.densities:
-            self._add_weight_move(observed)
+            self._add_shape_move(observed)
 
-    def _add_weight_move(self, observed: Approximation) -> None:
-        """Untuned, over the whole range: a weight that is small in warm-up tunes its steps small."""
-        sweep, zero = self.sweep, np.zeros(1)
-        still = np.zeros((len(sweep.system.value), 1))
-        directions, pulls = observed.respond(np.zeros((self.rows, 1)), still)
-        free = np.array([len(sweep.noise.value) + noise.WEIGHT])
-        path = Path(free, directions[:0], directions, zero, zero)
-        sweep.marginals.append(sweep.prepare_marginal(path, pulls, slicer(np.ones(1))))
+    def _add_shape_move(self, observed: Approximation) -> None:
+        """Wide, untuned steps: the shift's range grows as the weight falls, so no tuning suits both."""
+        sweep, zeros = self.sweep, np.zeros(2)
+        still = np.zeros((len(sweep.system.value), 2))
+        directions, pulls = observed.respond(np.zeros((self.rows, 2)), still)
+        free = len(sweep.noise.value) + np.array([noise.WEIGHT, noise.SHIFT])
+        path = Path(free, directions[:0], directions, zeros, zeros)
+        sweep.marginals.append(sweep.prepare_marginal(path, pulls, slicer(np.ones(2))))
 
     def _add_coefficient_moves(
         self, seen: Survey, mean: np.ndarray, observed: Approximation
