@@ -68,7 +68,9 @@ TEST = {
     "robustbase::CrohnD": Case("nrAdvE", "BMI + country + sex + age + treat"),
     "Stat2Data::MothEggs": Case("Eggs", "BodyMass"),
     "vcdExtra::Cormorants": Case(
-        "count", "category + height + density + tree_health + (1|station)"
+        "count",
+        "category + height + density + tree_health + (1|station)",
+        "category.notna()",
     ),
     "survival::solder": Case("skips", "Opening + Solder + Mask + factor(Panel) + (1|PadType)"),
     "carData::Depredations": Case("number", "scale(longitude) + scale(latitude)"),
