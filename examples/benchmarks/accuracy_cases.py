@@ -50,7 +50,7 @@ TUNING = {
     "AER::Affairs": Case("affairs", "age + yearsmarried + religiousness + occupation + rating"),
     "lme4::cbpp": Case("incidence", "factor(period) + (1|herd) + offset(log(size))"),
 }
-# These were listed in advance, and first scored once the defaults were fixed.
+# These were listed in advance, and their scores had no part in choosing the defaults.
 TEST = {
     "AER::CreditCard": Case("reports", "age + income + log(expenditure + 1) + owner + active"),
     "AER::Medicaid1986": Case(
