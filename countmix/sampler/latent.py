@@ -46,9 +46,8 @@ def given_neighbours(rows: Rows, tables: Tables, i: int) -> tuple[float, float]:
     pull = links[back, 3] * before + links[ahead, 3] * after
     precision = links[back, 1] + links[ahead, 1] - 1.0
     scale = inverse_sd(rows, tables, unsigned(i))
-    return rows.fitted[i] + rows.offset[i] + pull / (precision * scale), scale * math.sqrt(
-        precision
-    )
+    centre = rows.fitted[i] + rows.offset[i]
+    return centre + pull / (precision * scale), scale * math.sqrt(precision)
 
 
 @inlined
