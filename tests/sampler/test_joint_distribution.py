@@ -13,7 +13,7 @@ IDENTITY = {"transform": "identity"}
 QUICK = {
     "plain Gibbs": Case("y ~ x + (1|g)", IDENTITY | {"random": "normal"}, moves=False),
     "default": Case("y ~ x + (1|g)"),
-    "symmetric mixture": Case("y ~ gp(u) + (1|g)", {"noise": "mixture"}),
+    "symmetric mixture": Case("y ~ x", {"noise": "mixture"}),
     "log, exposure": Case("y ~ x + offset(log(days))", {"transform": "log"}),
     "power, dispersion": Case("y ~ x + offset(log(days))", {"dispersion": "w", "noise": "normal"}),
     "discrete": Case("y ~ arm + x + (1|g)", {"transform": "sqrt", "random": "dp"}),
@@ -29,8 +29,11 @@ QUICK = {
     ),
     "monotone": Case("y ~ bs(x, df=4, monotone='increasing') + (1|g)"),
     "process": Case("y ~ gp(u) + (1|g)"),
-    "process on a grid": Case("y ~ gp(x, w, k=4, kernel='matern32')", IDENTITY),
     "no noise": Case("y ~ gp(x, kernel='matern52')", {"noise": False}),
+}
+COSTLY = {
+    "process on a grid": Case("y ~ gp(x, w, k=4, kernel='matern32')", IDENTITY),
+    "process, symmetric mixture": Case("y ~ gp(u) + (1|g)", {"noise": "mixture"}),
 }
 MEANS = [
     "x + arm",
@@ -75,9 +78,9 @@ def test_every_combination_of_steps(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize("name", QUICK | COSTLY)
 def test_long_runs(name):
-    assert_right(QUICK[name], 400_000)
+    assert_right((QUICK | COSTLY)[name], 400_000)
 
 
 def drop_jacobian(sweep, steps):
