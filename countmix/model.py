@@ -11,6 +11,7 @@ import pandas as pd
 
 from countmix.design import intake, matrices
 from countmix.design.design import Design
+from countmix.design.source import Source
 from countmix.errors import ConvergenceWarning, caller, suggestion, warn, whole_number
 from countmix.native.algebra import one_blas_thread
 from countmix.posterior.fitting import as_seed, checked_run, fit_design
@@ -124,17 +125,17 @@ class CountMix:
         )
         return cls.__new__(cls)._build(source)
 
-    def _build(self, source: intake.Source, quiet: bool = False) -> CountMix:
+    def _build(self, source: Source, quiet: bool = False) -> CountMix:
         with one_blas_thread():
             self._design = Design(source)
         for note in [] if quiet else self._design.notes:
             warn(note)
         return self
 
-    def __getstate__(self) -> intake.Source:
+    def __getstate__(self) -> Source:
         return self._design.source
 
-    def __setstate__(self, source: intake.Source) -> None:
+    def __setstate__(self, source: Source) -> None:
         self._build(source, quiet=True)
 
     def __repr__(self) -> str:

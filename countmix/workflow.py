@@ -12,6 +12,7 @@ import pandas as pd
 from countmix.design import intake
 from countmix.design import table as frames
 from countmix.design.design import Design
+from countmix.design.source import Source
 from countmix.errors import ConvergenceWarning, DataError, FormulaError, few, suggestion, warn
 from countmix.model import CountMix, callers_names, split_options
 from countmix.native.algebra import one_blas_thread
@@ -73,7 +74,7 @@ def table(
     return side_by_side(fits, alpha, digits)
 
 
-def _fit_one(source: intake.Source, run: Run, alpha: float) -> pd.DataFrame:
+def _fit_one(source: Source, run: Run, alpha: float) -> pd.DataFrame:
     with one_blas_thread():
         design = Design(source)
     posterior = fit_design(design, run, cores=1, progress=False)

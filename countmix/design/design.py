@@ -15,19 +15,18 @@ from scipy import sparse
 from countmix.design import intake, table
 from countmix.design.dispersion import Dispersion
 from countmix.design.fixed import Fixed
-from countmix.design.intake import Source
 from countmix.design.linear import check_size
 from countmix.design.options import Priors
 from countmix.design.process import Process
 from countmix.design.random import RandomEffects, group_name
 from countmix.design.response import centre_and_scale, read_counts, read_exposure, reference_rate
-from countmix.design.scope import Frame, Scope
+from countmix.design.rows import Frame
 from countmix.design.series import Series
 from countmix.design.smooth import Smooth
+from countmix.design.source import Source
 from countmix.design.spline import Spline
 from countmix.errors import DataError, FormulaError, few
 from countmix.formula.expression import Expression
-from countmix.formula.parse import parse, parse_dispersion
 from countmix.formula.terms import Formula
 from countmix.priors import Beta, LogNormal, Normal
 from countmix.rounding.mixtures import WIDE_RATIOS
@@ -41,17 +40,15 @@ class Design:
 
     def __init__(self, source: Source) -> None:
         self.options = options = source.options
-        formula = parse(source.formula, list(source.data.columns))
-        dispersion = None if options.dispersion is None else parse_dispersion(options.dispersion)
+        formula, dispersion = source.terms(), source.dispersion_terms()
         self.response, self.offsets = formula.response, self._offsets(formula)
         self.upper = float(options.upper or math.inf)
-        self.scope = Scope(source.data.columns, source.context, source.restricted)
+        self.scope = source.scope()
         self.mean_factors = [
             *intake.predictors(formula),
             *(f for term in dispersion or [] for f in term),
         ]
-        used = [self.response, *self.mean_factors, *intake.structure(formula), *self.offsets]
-        data = intake.read_columns(source.data, self.scope.columns(used))
+        data = intake.model_columns(source, formula, self.scope, self.mean_factors + self.offsets)
         self.rows = rows = self._usable(
             intake.complete_rows(self.scope, data, source.data.index, options.missing)
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from countmix.design.linear import Linear
-from countmix.design.scope import Frame
+from countmix.design.rows import Frame
 from countmix.design.standardise import standardise
 from countmix.formula.terms import Term
 from countmix.priors import Density, Normal

@@ -13,7 +13,7 @@ from countmix.design import intake, table
 from countmix.design.design import Design
 from countmix.design.matrices import as_new_rows
 from countmix.design.response import read_exposure
-from countmix.design.scope import Frame
+from countmix.design.rows import Frame
 from countmix.errors import DataError, few
 from countmix.formula.expression import Expression
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from countmix.design.labels import positions
 from countmix.design.linear import Linear, is_factor
-from countmix.design.scope import Frame
+from countmix.design.rows import Frame
 from countmix.design.smooth import Smooth
 from countmix.design.standardise import standardise
 from countmix.errors import few

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import ast
-import importlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from types import ModuleType
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,38 +12,14 @@ import pandas as pd
 
 from countmix.design import table
 from countmix.design.options import Options
-from countmix.design.scope import Frame, Scope
+from countmix.design.rows import Frame
+from countmix.design.scope import Scope
+from countmix.design.source import Source
+from countmix.design.subset import select
 from countmix.errors import DataError, few, suggestion
 from countmix.formula.expression import Expression
-from countmix.formula.parse import parse, parse_dispersion
+from countmix.formula.parse import parse
 from countmix.formula.terms import Formula
-
-
-@dataclass(frozen=True)
-class Source:
-    """All that is needed to build a design, or to build it again."""
-
-    formula: str
-    data: pd.DataFrame
-    options: Options
-    context: Mapping[str, Any]  # The caller's variables and functions.
-    matrix: tuple[str, ...] = ()  # The columns of `exog`, for a model made from arrays.
-    restricted: bool = False  # Whether the formula may use only what `design.safety` allows.
-
-    def __getstate__(self) -> dict[str, Any]:
-        modules = {
-            name: value.__name__
-            for name, value in self.context.items()
-            if isinstance(value, ModuleType)
-        }
-        others = {name: value for name, value in self.context.items() if name not in modules}
-        return vars(self) | {"context": others, "modules": modules}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        modules = {
-            name: importlib.import_module(module) for name, module in state.pop("modules").items()
-        }
-        vars(self).update(state, context=state["context"] | modules)
 
 
 def predictors(formula: Formula) -> list[Expression]:
@@ -109,7 +83,7 @@ def gather(
         raise DataError(f"With a '.' in the formula, {few(added)} must be a column of the data.")
     frame = frame.assign(**added)
     if subset is not None:
-        frame = frame[table.select(frame, subset)]
+        frame = frame[select(frame, subset, context)]
     if options.get("priors") is None:
         options["priors"] = {}
     return Source(formula, frame, Options(**options), context, matrix)
@@ -117,9 +91,8 @@ def gather(
 
 def trimmed(source: Source) -> Source:
     """Without the columns and the caller's objects that the model does not use, to send elsewhere."""
-    formula, options = parse(source.formula, list(source.data.columns)), source.options
-    dispersion = [] if options.dispersion is None else parse_dispersion(options.dispersion)
-    scope = Scope(source.data.columns, source.context)
+    formula, options, scope = source.terms(), source.options, source.scope()
+    dispersion = source.dispersion_terms() or []
     used = scope.columns(
         [
             formula.response,
@@ -141,6 +114,14 @@ def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {name: table.column(frame, name) for name in names}, index=range(len(frame))
     )
+
+
+def model_columns(
+    source: Source, formula: Formula, scope: Scope, factors: list[Expression]
+) -> pd.DataFrame:
+    """The columns that the model reads. `factors` are the predictors and the offsets."""
+    used = [formula.response, *factors, *structure(formula)]
+    return read_columns(source.data, scope.columns(used))
 
 
 def complete_rows(scope: Scope, data: pd.DataFrame, index: pd.Index, missing: str) -> Frame:

@@ -59,6 +59,21 @@ def levels_of(
     return levels
 
 
+def check_text_factor(name: str, values: pd.Series, levels: pd.Index, notes: list[str]) -> None:
+    """Object to text that was probably not meant as a factor."""
+    if levels.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype) or len(levels) < 3:
+        return
+    texts = pd.Series(levels.astype(str)).str.strip().str.replace(",", ".")
+    numbers = pd.to_numeric(texts, errors="coerce")
+    many = len(levels) > min(20, len(values) / 2) or (numbers.dropna() % 1 != 0).any()
+    if numbers.notna().mean() > 0.8 and many:
+        raise DataError(
+            f"{name} holds numbers stored as text ({few(levels)}), which would make a factor with "
+            f"{len(levels)} levels. Convert it with pandas.to_numeric, or write "
+            f"C({name}) for a factor."
+        )
+
+
 def positions(levels: pd.Index, values: Any) -> np.ndarray:
     """Each value's place among the levels, or -1. Equal numbers match whatever their type."""
     codes, seen = pd.factorize(pd.Series(values))

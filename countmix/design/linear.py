@@ -13,8 +13,8 @@ from scipy import sparse
 from countmix import limits
 from countmix.design import table
 from countmix.design.functions import Labelled
-from countmix.design.labels import levels_of, positions
-from countmix.design.scope import Frame
+from countmix.design.labels import check_text_factor, levels_of, positions
+from countmix.design.rows import Frame
 from countmix.errors import DataError, FormulaError, few
 from countmix.formula import engine
 from countmix.formula.expression import Expression
@@ -31,20 +31,6 @@ def check_size(columns: float, entries: float) -> None:
     if entries > limits.DESIGN_ENTRIES:
         raise DataError(
             f"The design would hold {entries:,.0f} numbers; the limit is {limits.DESIGN_ENTRIES:,}."
-        )
-
-
-def _refuse_numbers_as_text(name: str, values: pd.Series, levels: pd.Index) -> None:
-    if levels.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype) or len(levels) < 3:
-        return
-    texts = pd.Series(levels.astype(str)).str.strip().str.replace(",", ".")
-    numbers = pd.to_numeric(texts, errors="coerce")
-    many = len(levels) > min(20, len(values) / 2) or (numbers.dropna() % 1 != 0).any()
-    if numbers.notna().mean() > 0.8 and many:
-        raise DataError(
-            f"{name} holds numbers stored as text ({few(levels)}), which would make a factor with "
-            f"{len(levels)} levels. Convert it with pandas.to_numeric, or write "
-            f"C({name}) for a factor."
         )
 
 
@@ -72,7 +58,7 @@ class Linear:
                 )
                 self.levels[factor] = levels_of(factor.name, labels, rows.notes, order)
                 if not isinstance(value, Labelled):
-                    _refuse_numbers_as_text(factor.name, labels, self.levels[factor])
+                    check_text_factor(factor.name, labels, self.levels[factor], rows.notes)
         values = self._values(rows)
         widths = {
             f: len(self.levels[f])

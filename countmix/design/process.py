@@ -18,7 +18,7 @@ from scipy import sparse
 from countmix import limits
 from countmix.design.arrays import ProcessBlock
 from countmix.design.kernels import KERNELS, Kriging, correlations, squared_gaps
-from countmix.design.scope import Frame
+from countmix.design.rows import Frame
 from countmix.design.smooth import Smooth
 from countmix.errors import one_of, whole_number
 from countmix.formula.expression import Expression

@@ -12,7 +12,7 @@ from countmix import limits
 from countmix.design.arrays import Grouping
 from countmix.design.labels import Groups, loose
 from countmix.design.linear import Linear
-from countmix.design.scope import Frame
+from countmix.design.rows import Frame
 from countmix.design.standardise import standardise
 from countmix.errors import DataError, FormulaError, few
 from countmix.formula.terms import Bar

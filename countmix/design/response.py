@@ -10,7 +10,7 @@ import numpy as np
 
 from countmix import limits
 from countmix.design import table
-from countmix.design.scope import Frame
+from countmix.design.rows import Frame
 from countmix.errors import DataError
 from countmix.formula.expression import Expression, dotted_name
 from countmix.rounding.rounding import Rounding

@@ -7,7 +7,7 @@ import pandas as pd
 
 from countmix.design import table
 from countmix.design.labels import Groups
-from countmix.design.scope import Frame
+from countmix.design.rows import Frame
 from countmix.errors import DataError
 from countmix.formula.terms import Serial, term_name
 

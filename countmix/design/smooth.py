@@ -16,7 +16,7 @@ from countmix.design import table
 from countmix.design.arrays import Block
 from countmix.design.labels import Groups
 from countmix.design.linear import check_size, is_factor
-from countmix.design.scope import Frame
+from countmix.design.rows import Frame
 from countmix.errors import DataError, FormulaError, few
 from countmix.formula.expression import Expression
 from countmix.formula.terms import SmoothTerm, term_name

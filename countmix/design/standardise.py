@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from countmix.design.linear import Linear
-from countmix.design.scope import Frame
+from countmix.design.rows import Frame
 from countmix.errors import few
 
 _LOST_TO_ROUNDING = 1e-13

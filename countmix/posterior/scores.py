@@ -13,8 +13,8 @@ from scipy import special
 
 from countmix.design.design import Design
 from countmix.design.encode import encode
-from countmix.design.intake import Source
 from countmix.design.labels import Groups
+from countmix.design.source import Source
 from countmix.errors import DataError, suggestion, whole_number
 from countmix.posterior import diagnostics
 from countmix.posterior.fitting import derived_seed, fit_design

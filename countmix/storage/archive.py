@@ -15,8 +15,8 @@ import numpy as np
 
 from countmix import priors
 from countmix.design.design import Design
-from countmix.design.intake import Source
 from countmix.design.options import Options
+from countmix.design.source import Source
 from countmix.errors import DataError, FormulaError, few
 from countmix.posterior.fitting import checked_run
 from countmix.posterior.posterior import Posterior

@@ -1,0 +1,57 @@
+"""What a model is built from."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import pandas as pd
+
+from countmix.design.options import Options
+from countmix.design.scope import Scope
+from countmix.formula.parse import parse, parse_dispersion
+from countmix.formula.terms import Formula, Term
+
+
+@dataclass(frozen=True)
+class Source:
+    """All that is needed to build a design, or to build it again."""
+
+    formula: str
+    data: pd.DataFrame
+    options: Options
+    context: Mapping[str, Any]  # The caller's variables and functions.
+    matrix: tuple[str, ...] = ()  # The columns of `exog`, for a model made from arrays.
+    restricted: bool = False  # Whether the formula may use only what `design.safety` allows.
+    legacy: bool = False  # Whether it means what it did in 0.2.0, as a fit saved then may need.
+
+    def terms(self) -> Formula:
+        """The formula's terms."""
+        return parse(self.formula, list(self.data.columns))
+
+    def dispersion_terms(self) -> list[Term] | None:
+        """Those of `dispersion=`, if it was given."""
+        text = self.options.dispersion
+        return None if text is None else parse_dispersion(text)
+
+    def scope(self) -> Scope:
+        """What the formula's names stand for."""
+        return Scope(self.data.columns, self.context, self.restricted, self.legacy)
+
+    def __getstate__(self) -> dict[str, Any]:
+        modules = {
+            name: value.__name__
+            for name, value in self.context.items()
+            if isinstance(value, ModuleType)
+        }
+        others = {name: value for name, value in self.context.items() if name not in modules}
+        return vars(self) | {"context": others, "modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = {
+            name: importlib.import_module(module) for name, module in state.pop("modules").items()
+        }
+        vars(self).update(state, context=state["context"] | modules)
