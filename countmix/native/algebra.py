@@ -7,6 +7,7 @@ banded and block-diagonal matrices cost little. Large dense ones go to LAPACK.
 from __future__ import annotations
 
 import math
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -152,6 +153,15 @@ def multiply_symmetric(
 _blas = cache(ThreadpoolController)
 _blas_lock = threading.Lock()
 _blas_limits: list = []
+
+
+def _renew_blas_lock() -> None:
+    global _blas_lock
+    _blas_lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):  # The thread that held the lock is not in the child.
+    os.register_at_fork(after_in_child=_renew_blas_lock)
 
 
 @contextmanager

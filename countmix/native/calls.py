@@ -8,28 +8,29 @@ GIL, while only the kernels in that list are ever compiled.
 
 from __future__ import annotations
 
-import hashlib
+import ctypes
+import marshal
 import sys
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import event
+from numba.core import event, registry
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
+from countmix.native import cache
 from countmix.native.compiler import WORD, kernel
 from countmix.native.frames import numba_type, pack, unpack
+from countmix.native.threads import in_turn, raise_if_stopped
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
-_compiling = threading.Lock()
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
 @intrinsic
@@ -46,30 +47,45 @@ def _entry_template(frame: int) -> int:
     return 1  # An exception makes the C wrapper return 0 instead.
 
 
-@cache
-def _source_digest() -> bytes:
-    # numba watches one file for each cached function, and would miss a change in its callees.
-    digest = hashlib.sha256(f"{numba.config.BOUNDSCHECK}".encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if (
-            b"native.compiler import" in (source := path.read_bytes())
-            or path.parent.name == "native"
-        ):
-            digest.update(source)
-    return digest.digest()
+class _EntryPoint(NamedTuple):
+    address: int
+    run: Callable[[int], int]
+    library: Any  # Keeps the machine code alive.
 
 
-@cache
-def _entry_point(function: Callable, layout: Any) -> Any:
+_entry_points: dict[tuple, _EntryPoint] = {}
+
+
+def _compile(function: Callable, layout: Any, name: str) -> tuple[Any, str]:
     names = {"KERNEL": function, "ARGUMENTS": numba_type(layout), "unpack": unpack}
     entry = FunctionType(_entry_template.__code__, {"__name__": __name__, **names})
-    digest = hashlib.sha256(_source_digest() + f"{function.__module__}{layout}".encode())
-    entry.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
-    ours = function.__module__.startswith("countmix.")
-    try:
-        return numba.cfunc("int64(int64)", cache=ours, **_OPTIONS)(entry)
-    except (RuntimeError, OSError):  # No cache folder can be written.
-        return numba.cfunc("int64(int64)", **_OPTIONS)(entry)
+    entry.__qualname__ = name
+    compiled = numba.cfunc("int64(int64)", **_OPTIONS)(entry)
+    return compiled._library, compiled.native_name
+
+
+def _load_or_compile(function: Callable, layout: Any) -> _EntryPoint:
+    key = cache.key(function, layout)
+    if key and (stored := cache.read(key)):
+        code, symbol = marshal.loads(stored)
+        context = registry.cpu_target.target_context
+        context.refresh()  # Defines the symbols of numba's runtime.
+        library = context.codegen().unserialize_library(code)
+    else:
+        library, symbol = _compile(function, layout, key or function.__name__)
+        if key and not library.has_dynamic_globals:  # Those are addresses in this process.
+            cache.write(key, marshal.dumps((library.serialize_using_object_code(), symbol)))
+    address = library.get_pointer_to_function(symbol)
+    return _EntryPoint(address, _SIGNATURE(address), library)
+
+
+def _entry_point(function: Callable, layout: Any) -> _EntryPoint:
+    if (function, layout) not in _entry_points:
+        with in_turn(), global_compiler_lock:
+            raise_if_stopped()
+            if (function, layout) not in _entry_points:
+                _entry_points[function, layout] = _load_or_compile(function, layout)
+    return _entry_points[function, layout]
 
 
 class Call:
@@ -81,11 +97,10 @@ class Call:
         self.function = function
         self.arguments = arguments  # Keeps the arrays alive.
         self.frame = np.array(words, np.int64)
-        with _compiling:
-            self.entry = _entry_point(function, layout)
+        self.entry = _entry_point(function, layout)
 
     def __call__(self) -> None:
-        if not self.entry.ctypes(self.frame.ctypes.data):
+        if not self.entry.run(self.frame.ctypes.data):
             raise RuntimeError(f"the compiled step {self.function.__name__} failed")
 
 

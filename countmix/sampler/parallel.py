@@ -15,29 +15,10 @@ import numpy as np
 
 from countmix.design.arrays import Arrays
 from countmix.native.calls import announcing_compilation
+from countmix.native.threads import StoppedError, Worker, in_turn, out_of_turn, raise_if_stopped
 from countmix.sampler.chain import Run, run_chain
 
 _POLL_SECONDS = 0.05
-
-
-class _StoppedError(BaseException):
-    """Ends a chain whose job was interrupted."""
-
-
-class _Thread(threading.Thread):
-    """A daemon, so that Ctrl-C need not wait for a kernel that is compiling."""
-
-    def __init__(self, target: Callable[[], None], stop: threading.Event) -> None:
-        super().__init__(target=target, daemon=True)
-        self.stops: list[threading.Event] = [
-            stop,
-            *getattr(threading.current_thread(), "stops", []),
-        ]
-
-
-def _raise_if_stopped() -> None:
-    if any(stop.is_set() for stop in getattr(threading.current_thread(), "stops", [])):
-        raise _StoppedError
 
 
 def available_cores() -> int:
@@ -62,6 +43,7 @@ def progress_bar(total: int, progress: bool | None, unit: str) -> Iterator[Calla
         yield lambda done: bar.update(done - bar.n)
 
 
+@out_of_turn()
 def _on_executor(executor: Any, jobs: Sequence[Callable], show: Callable[[int], None]) -> list:
     if not hasattr(executor, "submit"):
         raise TypeError("executor must be a concurrent.futures executor or a Dask client.")
@@ -88,19 +70,21 @@ def _outcome(job: Callable) -> Any:
         return error
 
 
+@out_of_turn()
 def _on_threads(jobs: Sequence[Callable], cores: int | None, show: Callable[[int], None]) -> list:
     outcomes: dict[int, Any] = {}
-    waiting, stop = iter(range(len(jobs))), threading.Event()
+    waiting = iter(range(len(jobs)))
+    stop = threading.Event()
 
     def work() -> None:
         for k in waiting:
             try:
-                _raise_if_stopped()
+                raise_if_stopped()
                 outcomes[k] = _outcome(jobs[k])
-            except _StoppedError as error:
+            except StoppedError as error:
                 outcomes[k] = error
 
-    threads = [_Thread(work, stop) for _ in range(min(cores or available_cores(), len(jobs)))]
+    threads = [Worker(work, stop) for _ in range(min(cores or available_cores(), len(jobs)))]
     try:
         for thread in threads:
             thread.start()
@@ -110,8 +94,13 @@ def _on_threads(jobs: Sequence[Callable], cores: int | None, show: Callable[[int
                 show(len(outcomes))
     finally:
         stop.set()
-    _raise_if_stopped()
+    raise_if_stopped()
     return [outcomes[k] for k in range(len(jobs))]
+
+
+def _run_in_turn(function: Callable, *arguments: Any) -> Any:
+    with in_turn():
+        return function(*arguments)
 
 
 def run_tasks(
@@ -122,14 +111,21 @@ def run_tasks(
     progress: bool | None,
     executor: Any,
 ) -> list:
-    """Each task's result in order, or the exception that it raised."""
-    jobs = [partial(function, *task) for task in tasks]
+    """Each task's result in order, or the exception that it raised.
+
+    Tasks that share a process take turns, except while they `sample`.
+    """
+    jobs = [partial(_run_in_turn, function, *task) for task in tasks]
+    return _run_jobs(jobs, unit, cores, progress, executor)
+
+
+def _run_jobs(
+    jobs: Sequence[Callable], unit: str, cores: int | None, progress: bool | None, executor: Any
+) -> list:
     with _announcing(progress), progress_bar(len(jobs), progress, unit) as show:
-        return (
-            _on_threads(jobs, cores, show)
-            if executor is None
-            else _on_executor(executor, jobs, show)
-        )
+        if executor is None:
+            return _on_threads(jobs, cores, show)
+        return _on_executor(executor, jobs, show)
 
 
 def _announcing(progress: bool | None) -> Any:
@@ -148,7 +144,7 @@ def sample(
 
     def report(chain: int, sweeps: int) -> None:
         done[chain] += sweeps
-        _raise_if_stopped()
+        raise_if_stopped()
 
     if executor is None:
         jobs = [
@@ -161,8 +157,8 @@ def sample(
         ):
             chains = _on_threads(jobs, cores, lambda _: show(sum(done)))
     else:
-        tasks = [(arrays, run, chain) for chain in range(run.chains)]
-        chains = run_tasks(run_chain, tasks, "chains", cores, progress, executor)
+        jobs = [partial(run_chain, arrays, run, chain) for chain in range(run.chains)]
+        chains = _run_jobs(jobs, "chains", cores, progress, executor)
     for chain in chains:
         if isinstance(chain, BaseException):
             raise chain

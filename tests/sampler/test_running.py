@@ -75,9 +75,7 @@ def test_draws_of_levels_are_thinned_to_bound_memory(epilepsy, monkeypatch):
 
 def test_a_script_without_a_guard_or_a_writable_cache(tmp_path):
     (tmp_path / "script.py").write_text(
-        "import countmix as cm, numba.core.caching as caching\n"
-        "def refuse(self): raise PermissionError\n"
-        "caching._CacheLocator.ensure_cache_path = refuse\n"
+        "import countmix as cm\n"
         "print(cm.fit('y ~ 1', {'y': [3, 4, 5, 4, 6] * 9}, transform='identity', "
         "seed=1).params.iloc[0])\n"
     )
@@ -86,7 +84,7 @@ def test_a_script_without_a_guard_or_a_writable_cache(tmp_path):
         [sys.executable, tmp_path / "script.py"],
         capture_output=True,
         text=True,
-        env=os.environ | {"PYTHONPATH": root},
+        env=os.environ | {"PYTHONPATH": root, "NUMBA_CACHE_DIR": str(tmp_path / "script.py")},
     )
     assert float(done.stdout) == pytest.approx(3.9, abs=0.05), done.stderr
     assert done.stderr.count("compiling") == 1
