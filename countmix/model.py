@@ -14,6 +14,7 @@ from countmix.design.design import Design
 from countmix.design.source import Source
 from countmix.errors import ConvergenceWarning, caller, suggestion, warn, whole_number
 from countmix.native.algebra import one_blas_thread
+from countmix.native.threads import in_turn
 from countmix.posterior.fitting import as_seed, checked_run, fit_design
 from countmix.posterior.prior import prior_draws
 from countmix.results import CountMixResults
@@ -64,11 +65,13 @@ class CountMix:
         **options: As in `from_formula`.
     """
 
+    @in_turn()
     def __init__(self, endog: Any, exog: Any = None, groups: Any = None, **options: Any) -> None:
         formula, data, columns = matrices.as_formula(endog, exog, groups)
         self._build(intake.gather(formula, data, {}, columns, **split_options(options, ())[0]))
 
     @classmethod
+    @in_turn()
     def from_formula(
         cls,
         formula: str,
@@ -125,6 +128,7 @@ class CountMix:
         )
         return cls.__new__(cls)._build(source)
 
+    @in_turn()
     def _build(self, source: Source, quiet: bool = False) -> CountMix:
         with one_blas_thread():
             self._design = Design(source)
@@ -157,6 +161,7 @@ class CountMix:
         return self._design.counts.astype(np.int64)
 
     @property
+    @in_turn()
     def exog(self) -> np.ndarray:
         """The fixed-effect columns of the rows in use."""
         return self._design.fixed.linear.matrix(self._design.rows).toarray()
@@ -196,11 +201,14 @@ class CountMix:
             executor: A `concurrent.futures` executor or a Dask client to run the chains on.
         """
         run = checked_run(draws, warmup, chains, thin, seed)
-        results = CountMixResults(self, fit_design(self._design, run, cores, progress, executor))
-        for concern in results._concerns:
-            warn(concern, ConvergenceWarning)
+        with in_turn():
+            posterior = fit_design(self._design, run, cores, progress, executor)
+            results = CountMixResults(self, posterior)
+            for concern in results._concerns:
+                warn(concern, ConvergenceWarning)
         return results
 
+    @in_turn()
     def simulate_prior(
         self, new: Any = None, size: int = 1, *, which: str = "count", seed: Any = None
     ) -> pd.DataFrame:

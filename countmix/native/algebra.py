@@ -165,12 +165,20 @@ if hasattr(os, "register_at_fork"):  # The thread that held the lock is not in t
 
 
 @contextmanager
+def _changing_blas() -> Iterator[None]:
+    # Recent threadpoolctl ignores all threads but the first to set a limit, until that one leaves
+    # a `with` block. An empty block hands control back, so that any thread can make the next change.
+    with _blas_lock, _blas().select(user_api=[]).limit():
+        yield
+
+
+@contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS from competing with the chains, and its rounding from depending on the machine."""
-    with _blas_lock:
+    with _changing_blas():
         _blas_limits.append(_blas().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
-        with _blas_lock:  # Last in, first out, whichever thread leaves first.
+        with _changing_blas():  # Last in, first out, whichever thread leaves first.
             _blas_limits.pop().restore_original_limits()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -37,8 +36,7 @@ def measure(draws: Mapping[str, np.ndarray], chains: int, columns: tuple[str, ..
         "ess_tail": lambda: array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
         "mcse": lambda: array_stats.mcse(values) * sds,
     }
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with np.errstate(all="ignore"):
         found = {name: measures[name]() if length >= 8 else np.nan for name in columns}
     return pd.DataFrame(found, index=list(draws))
 

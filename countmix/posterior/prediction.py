@@ -11,11 +11,12 @@ from scipy import special
 
 from countmix import limits
 from countmix.errors import DataError, one_of
+from countmix.native.threads import taking_turns
 from countmix.posterior.intervals import interval, tails, tamed
 from countmix.posterior.mixture import Mixture
 from countmix.posterior.predictor import Predictor
 
-_WHICH = ("mean", "median", "variance", "latent")
+_WHICH = ("mean", "median", "variance", "latent", "linear")
 _USUAL_COUNTS, _MOST_COUNTS = 2_000, 50_000
 
 
@@ -36,16 +37,15 @@ def log_mean_probability(predictor: Predictor, counts: np.ndarray) -> np.ndarray
     return total - np.log(len(predictor.draws))
 
 
+@taking_turns
 class Prediction:
     """Predictions for some rows, from `get_prediction` or `forecast`. Nothing is computed until used."""
 
     def __init__(self, predictor: Predictor, which: str) -> None:
         one_of("which", which, _WHICH)
-        self._predictor, self._which, self._rows = (
-            predictor.with_between_nodes("pointwise"),
-            which,
-            predictor.rows,
-        )
+        self._predictor = predictor.with_between_nodes("pointwise")
+        self._which = "latent" if which == "linear" else which
+        self._rows = predictor.rows
         self._draw_new = predictor.random == "fitted"
 
     def _by_draw(self, mixture: Mixture) -> np.ndarray:
@@ -53,7 +53,8 @@ class Prediction:
             return mixture.latent()
         if self._which == "median":
             return mixture.quantile(0.5, by_draw=True)
-        return mixture.moments()[self._which == "variance"]
+        mean, variance = mixture.moments()
+        return variance if self._which == "variance" else mean
 
     def _averageable(self, draws: np.ndarray) -> np.ndarray:
         return draws if self._which == "latent" else tamed(draws)
@@ -75,10 +76,8 @@ class Prediction:
     @cached_property
     def draws(self) -> np.ndarray:
         """The quantity at each posterior draw, as (chain, draw, row)."""
-        predictor, chains = (
-            self._predictor.with_between_nodes("joint"),
-            self._predictor.posterior.run.chains,
-        )
+        predictor = self._predictor.with_between_nodes("joint")
+        chains = predictor.posterior.run.chains
         refuse_large(len(predictor.draws) * len(self._rows.index), "The draws of this prediction")
         values = predictor.collect(lambda mixture, _: self._by_draw(mixture), self._draw_new)
         return self._rows.spread(
@@ -91,7 +90,9 @@ class Prediction:
         `mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper` summarise `draws`. `obs_ci_lower` and
         `obs_ci_upper` bound a new count, with a probability of at least `1 - alpha`.
         """
-        predictor, ends, parts = self._predictor, tails(alpha), [np.zeros((6, 0))]
+        predictor = self._predictor
+        ends = tails(alpha)
+        parts = [np.zeros((6, 0))]
         for part in predictor.chunks():
             mixture = predictor.mixture(part)
             drawn = self._draw_new and bool(predictor.populations)
@@ -121,10 +122,8 @@ class Prediction:
         if counts is None:
             largest = self._largest_count()
             refuse_large(len(self._rows.index) * largest, "These probabilities")
-            columns, values = (
-                np.arange(largest + 1),
-                predictor.collect(lambda mixture, _: mixture.pmf(largest).T),
-            )
+            columns = np.arange(largest + 1)
+            values = predictor.collect(lambda mixture, _: mixture.pmf(largest).T)
         else:
             columns = np.atleast_1d(counts)
             if (

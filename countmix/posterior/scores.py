@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -25,7 +24,12 @@ from countmix.posterior.serial import Conditioned, Observed
 from countmix.sampler.chain import Run
 from countmix.sampler.parallel import run_tasks
 
-LARGEST_PARETO_K = 0.7
+_LARGEST_PARETO_K = 0.7
+
+
+def pareto_threshold(draws: int) -> float:
+    """The largest Pareto shape at which this many draws give a reliable score, as in ArviZ."""
+    return min(1 - 1 / float(np.log10(draws)), _LARGEST_PARETO_K)
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,7 +39,8 @@ class Score:
     Attributes:
         method: How rows were held out.
         pointwise: Each row's log predictive probability.
-        pareto_k: From `loo()`, each row's Pareto shape; above 0.7 its score is unreliable.
+        pareto_k: From `loo()`, each row's Pareto shape. Its score is unreliable above
+            `min(1 - 1 / log10(draws), 0.7)`.
     """
 
     method: str
@@ -43,6 +48,7 @@ class Score:
     pareto_k: pd.Series | None
     _counts: np.ndarray = field(compare=False)
     _units: np.ndarray = field(compare=False)  # What was held out together.
+    _largest_k: float = field(default=_LARGEST_PARETO_K, compare=False)
 
     @property
     def elpd(self) -> float:
@@ -91,17 +97,20 @@ def loo(posterior: Posterior) -> Score:
         raise ValueError("loo() needs at least 100 draws.")
     scores, shapes = np.zeros((2, len(design.counts)))
     for rows, logs in log_likelihoods(posterior):
+        draws = len(logs)  # Fewer than the fit's, where levels or long series were thinned.
         logs = np.ascontiguousarray(logs.T)
-        weights, shape = np.full(logs.shape, -np.log(logs.shape[1])), np.zeros(len(logs))
+        weights = np.empty(logs.shape)
+        shape = np.zeros(len(logs))
         # A tail cannot be fitted to ratios that barely vary, and needs no smoothing.
-        lowest = np.sort(logs, axis=1)[:, : int(min(logs.shape[1] / 5, 3 * np.sqrt(logs.shape[1])))]
-        varied = lowest[:, -1] - lowest[:, len(lowest.T) * 3 // 4] > 1e-9
+        tail = int(min(draws / 5, 3 * np.sqrt(draws)))
+        lowest = np.sort(logs, axis=1)[:, :tail]
+        varied = lowest[:, -1] - lowest[:, tail * 3 // 4] > 1e-9
         weights[~varied] = special.log_softmax(-logs[~varied], axis=1)
         if varied.any():
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with np.errstate(all="ignore"):
                 weights[varied], shape[varied] = array_stats.psislw(logs[varied])
-        scores[rows], shapes[rows] = special.logsumexp(weights + logs, axis=1), shape
+        scores[rows] = special.logsumexp(weights + logs, axis=1)
+        shapes[rows] = shape
     index = design.rows.index
     return Score(
         "loo",
@@ -109,6 +118,7 @@ def loo(posterior: Posterior) -> Score:
         pd.Series(shapes, index, name="pareto_k"),
         design.counts,
         np.arange(len(index)),
+        pareto_threshold(draws),
     )
 
 
@@ -180,7 +190,8 @@ def kfold(
 
 def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
     """Best first, with each one's difference from the best."""
-    (first_name, first), aligned = next(iter(scores.items())), {}
+    first_name, first = next(iter(scores.items()))
+    aligned = {}
     for name, score in scores.items():
         index, wanted = score.pointwise.index, first.pointwise.index
         order = (

@@ -27,6 +27,12 @@ def warned(rows: Encoded) -> Encoded:
     return rows
 
 
+def _new_rows(new: Any, exog: Any) -> Any:
+    if new is not None and exog is not None:
+        raise TypeError("Give new or exog, not both: exog is statsmodels' name for new.")
+    return exog if new is None else new
+
+
 def simulated_frame(
     posterior: Posterior, new: Any, size: int, random: str, which: str, seed: int, **exposure: Any
 ) -> pd.DataFrame:
@@ -79,13 +85,17 @@ class Predictions(Estimates):
         which: str = "mean",
         random: str = "fitted",
         *,
+        exog: Any = None,
         exposure: Any = None,
         offset: Any = None,
         seed: Any = None,
     ) -> pd.Series:
-        """The predictive `"mean"`, `"median"` or `"variance"` of each count, or its `"latent"` mean."""
+        """The predictive `"mean"`, `"median"` or `"variance"` of each count, or its `"latent"` mean.
+
+        As in statsmodels, `exog` may stand for `new`, and `"linear"` for `"latent"`.
+        """
         return self.get_prediction(
-            new, which, random, exposure=exposure, offset=offset, seed=seed
+            new, which, random, exog=exog, exposure=exposure, offset=offset, seed=seed
         ).predicted
 
     def get_prediction(
@@ -94,20 +104,22 @@ class Predictions(Estimates):
         which: str = "mean",
         random: str = "fitted",
         *,
+        exog: Any = None,
         exposure: Any = None,
         offset: Any = None,
         seed: Any = None,
     ) -> Prediction:
         """As `predict`, with intervals, draws and probabilities."""
-        rows = self._rows(new, random, exposure=exposure, offset=offset)
+        rows = self._rows(_new_rows(new, exog), random, exposure=exposure, offset=offset)
         return Prediction(Predictor(self._posterior, rows, random, self._seed(seed)), which)
 
     def forecast(
         self,
-        new: Any,
+        new: Any = None,
         which: str = "mean",
         random: str = "fitted",
         *,
+        exog: Any = None,
         exposure: Any = None,
         offset: Any = None,
         seed: Any = None,
@@ -115,6 +127,7 @@ class Predictions(Estimates):
         """As `get_prediction`, but each row also borrows from its observed series through AR(1)."""
         if self._design.series is None:
             raise ValueError("forecast() needs an ar1() term; without one, use get_prediction().")
+        new = _new_rows(new, exog)
         rows = self._rows(
             new, random, self._design.series.expressions, exposure=exposure, offset=offset
         )

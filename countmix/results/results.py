@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from countmix.errors import ConvergenceWarning, few, one_of, warn
+from countmix.native.threads import taking_turns
 from countmix.posterior import checking, effects, scores
 from countmix.posterior.average import average_effects
 from countmix.posterior.export import to_arviz
@@ -20,20 +21,20 @@ from countmix.posterior.onset import onset
 from countmix.posterior.predictor import RANDOM
 from countmix.report.summary import summarise
 from countmix.report.tables import Summary
+from countmix.results.predictions import Predictions, warned
 from countmix.storage.archive import save
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-from countmix.results.predictions import Predictions, warned
-
-
+@taking_turns
 class CountMixResults(Predictions):
     """The posterior of a `CountMix` model, from `fit` or `load`.
 
     Arguments that recur:
         new: Rows to predict for; by default those of the fit. A row that misses a predictor gives NaN.
+        exog: statsmodels' name for `new`, in `predict`, `get_prediction` and `forecast`.
         random: `"fitted"` uses each level's own effect, and draws an unseen level from the fitted
             distribution. `"typical"` puts every effect at that distribution's mean, and
             `"population"` averages over it.
@@ -165,10 +166,11 @@ class CountMixResults(Predictions):
         """The leave-one-row-out score, by importance sampling. Warns of rows where that is unreliable."""
         score = scores.loo(self._posterior)
         assert score.pareto_k is not None
-        if len(bad := score.pareto_k[score.pareto_k > scores.LARGEST_PARETO_K]):
+        reliable = score.pareto_k <= score._largest_k
+        if len(bad := score.pareto_k[~reliable]):
             rows = f"{len(bad)} of {self.nobs} rows ({few(bad.index)})"
             warn(
-                f"Pareto k is above {scores.LARGEST_PARETO_K} for {rows}, so loo() may flatter the "
+                f"Pareto k is above {score._largest_k:.2g} for {rows}, so loo() may flatter the "
                 "model. Use kfold().",
                 ConvergenceWarning,
             )
@@ -193,11 +195,10 @@ class CountMixResults(Predictions):
             self._posterior, k, by, as_seed(seed), cores=cores, progress=progress, executor=executor
         )
         if concerns:
-            warn(
-                concerns[0]
-                + f" {len(concerns) - 1} more such warnings are left out." * (len(concerns) > 1),
-                ConvergenceWarning,
-            )
+            message, *others = concerns
+            if others:
+                message += f" {len(others)} more such warnings are left out."
+            warn(message, ConvergenceWarning)
         return score
 
     def to_arviz(self, *, log_likelihood: bool = True, predictive: bool = True) -> Any:

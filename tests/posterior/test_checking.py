@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import countmix as cm
+from countmix.sampler import record
 from tests.conftest import classic, short_fit
 
 
@@ -62,8 +63,21 @@ def test_loo_matches_refits(formula):
 def test_an_influential_row_gets_a_pareto_warning():
     data = {"x": [*range(20), 300], "y": [4, 5] * 10 + [60]}
     fit = short_fit("y ~ x", data, transform="identity", draws=500)
-    with pytest.warns(cm.ConvergenceWarning, match=r"Pareto k .*\(20\)"):
-        fit.loo()
+    with pytest.warns(cm.ConvergenceWarning, match=r"Pareto k is above 0.67 .*\b20\)"):
+        assert fit.loo().pareto_k.idxmax() == 20
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+def test_the_pareto_threshold_follows_the_draws_in_use(epilepsy, monkeypatch):
+    import arviz
+
+    monkeypatch.setattr(record, "_MOST_LEVEL_VALUES", 59 * 100)  # Keeps 100 of the 300 draws.
+    fit = short_fit("seizures ~ period + (1|subject)", epilepsy)
+    assert arviz.loo(fit.to_arviz(), pointwise=True).good_k == 0.5
+    with pytest.warns(cm.ConvergenceWarning, match="above 0.5 for") as caught:
+        shapes = fit.loo().pareto_k
+    assert (shapes > 0.5).sum() > (shapes > 0.7).sum()
+    assert f"for {(shapes > 0.5).sum()} of" in str(caught[0].message)
 
 
 def test_compare_ranks_and_refuses_other_data():
