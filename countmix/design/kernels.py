@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from countmix.native.compiler import inlined
 
@@ -37,33 +36,3 @@ def correlations(gaps: np.ndarray, lengths: np.ndarray, kernel: int) -> np.ndarr
     """From `squared_gaps`, with one length scale in all or one for each axis."""
     squared = np.tensordot(np.broadcast_to(lengths**-2.0, len(gaps)), gaps, 1)
     return correlation(np.minimum(squared, farthest(kernel), out=squared), kernel)
-
-
-class Kriging:
-    """The process at new places given its values at the nodes: `"joint"`, `"pointwise"` or `"mean"`."""
-
-    def __init__(self, nodes: np.ndarray, places: np.ndarray, kernel: int, kind: str) -> None:
-        self.kernel, self.kind = kernel, kind
-        self.among, self.cross = squared_gaps(nodes, nodes), squared_gaps(places, nodes)
-        self.between = squared_gaps(places, places[: len(places) * (kind == "joint")])
-
-    def draw(
-        self, values: np.ndarray, sd: float, lengths: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Places by copies, from nodes by copies."""
-        among = correlations(self.among, lengths, self.kernel)
-        root = np.linalg.cholesky(among + NUGGET * np.eye(len(among)))
-        cross = correlations(self.cross, lengths, self.kernel)
-        mean = cross @ linalg.cho_solve((root, True), values, check_finite=False)
-        if self.kind == "mean":
-            return mean
-        known = linalg.solve_triangular(root, cross.T, lower=True, check_finite=False)
-        left = np.maximum(1 + NUGGET - np.einsum("kp,kp->p", known, known), 0)
-        white = rng.standard_normal(mean.shape)
-        if self.kind == "pointwise":
-            return mean + sd * np.sqrt(left)[:, None] * white
-        # Pivoting stops at the rank that matters, which between close nodes is low.
-        rest = correlations(self.between, lengths, self.kernel) - known.T @ known
-        factor, order, rank, _ = linalg.lapack.dpstrf(rest, tol=100 * NUGGET, lower=True)
-        mean[order - 1] += sd * np.tril(factor[:, :rank]) @ white[:rank]
-        return mean

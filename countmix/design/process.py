@@ -7,6 +7,7 @@ cost is linear in the rows. Places that the nodes do not cover are kriged.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +18,8 @@ from scipy import sparse
 
 from countmix import limits
 from countmix.design.arrays import ProcessBlock
-from countmix.design.kernels import KERNELS, Kriging, correlations, squared_gaps
+from countmix.design.kernels import KERNELS, correlations, squared_gaps
+from countmix.design.kriging import Kriging
 from countmix.design.rows import Frame
 from countmix.design.smooth import Smooth
 from countmix.errors import one_of, whole_number
@@ -194,14 +196,16 @@ class Process(Smooth):
     ) -> None:
         rows = np.flatnonzero(extra[:, 0])
         places, place = np.unique(extra[rows, 2:], axis=0, return_inverse=True)
-        place, level = place.ravel(), extra[rows, 1].astype(int)
+        place = place.ravel()
+        level = extra[rows, 1].astype(int)
         values = coefficients.reshape(len(coefficients), self.copies, self.size).transpose(0, 2, 1)
         for start in range(0, len(places), _MOST_PLACES):
             batch = places[start : start + _MOST_PLACES]
             here = (place >= start) & (place < start + len(batch))
             kriging = Kriging(self.nodes, batch, self.kernel, kind)
+            numbers = copy.deepcopy(rng)  # The same functions for every batch.
             for draw, (sd, *lengths) in enumerate(np.exp(hyper)):
-                kriged = kriging.draw(values[draw], sd, np.array(lengths), rng)
+                kriged = kriging.draw(values[draw], sd, np.array(lengths), numbers)
                 out[draw, rows[here]] += (
                     kriged[place[here] - start, level[here]] * extra[rows[here], 0]
                 )

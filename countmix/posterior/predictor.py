@@ -78,14 +78,14 @@ class Predictor:
         size = max(1, _CHUNK // (len(self.draws) * (components or self.components)))
         return (slice(start, start + size) for start in range(0, len(self.rows), size))
 
-    def _known(self, rows: Encoded, part: Any) -> np.ndarray:
+    def _known(self, rows: Encoded) -> np.ndarray:
         """All of the latent mean but the effects of new levels."""
         design = self.posterior.design
         mean = np.ascontiguousarray((rows.matrix @ self.coefficients.T).T)
         for k, (smooth, block) in enumerate(zip(design.smooths, design.blocks, strict=True)):
             if rows.beyond_basis[k] is not None:
-                first = part.start if isinstance(part, slice) else part[0]
-                rng = np.random.default_rng([self.seed, k, first or 0])
+                # Every chunk gets the same numbers, so that a draw is one function in all of them.
+                rng = np.random.default_rng([self.seed, k, 0])
                 with one_blas_thread():
                     smooth.add_beyond_basis(
                         mean,
@@ -116,9 +116,7 @@ class Predictor:
     def normal(self, part: Any, draw_new: bool) -> Mixture:
         """One component, with the noise's whole sd. New levels are drawn, or else left at zero."""
         rows, design = self.rows.take(part), self.posterior.design
-        mean = self._known(rows, part) + sum(
-            self._drawn(rows, k) for k in self.populations if draw_new
-        )
+        mean = self._known(rows) + sum(self._drawn(rows, k) for k in self.populations if draw_new)
         sd = self.at("sd")[:, None] * (
             np.exp(self.at("dispersion") @ rows.dispersion.T) if rows.dispersion.size else 1
         )
