@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +29,18 @@ from countmix.sampler.parallel import run_tasks
 from countmix.storage import archive
 
 _RUN_DEFAULTS = CountMix.fit.__kwdefaults__ or {}
+_COLUMNS = (
+    "term",
+    "estimate",
+    "std_err",
+    "conf_low",
+    "conf_high",
+    "r_hat",
+    "ess_bulk",
+    "nobs",
+    "warning",
+    "error",
+)
 
 
 def load(
@@ -99,7 +111,8 @@ def fit_many(
     the reason in `error`; each fit's warnings are in `warning`.
 
     Args:
-        formula: With `responses`, only the right side, such as `"~ arm + (1|subject)"`.
+        formula: With `responses`, only the right side, such as `"~ arm + (1|subject)"`. A `.`
+            leaves out the responses and the columns of `by`.
         data: As in `fit`.
         responses: The columns to use as the response in turn.
         by: Columns whose every combination gets its own fit.
@@ -111,12 +124,10 @@ def fit_many(
     settings = _RUN_DEFAULTS | run_options
     resources = {name: settings.pop(name) for name in ("cores", "progress", "executor")}
     check_resources(**resources)
-    run, frame, groups, names = (
-        checked_run(**settings),
-        frames.as_frame(data),
-        as_names(by),
-        as_names(responses),
-    )
+    run = checked_run(**settings)
+    frame = frames.as_frame(data)
+    groups = list(dict.fromkeys(as_names(by)))
+    names = as_names(responses)
     if not names and not groups:
         raise ValueError("fit_many needs responses=, by=, or both.")
     for name in set(groups + names) - set(frame.columns):
@@ -127,27 +138,48 @@ def fit_many(
         raise FormulaError(
             f"With responses=, give only the right side, as in '~ x + (1|g)', not {formula!r}."
         )
+    titles = _group_titles(groups, ["response", *_COLUMNS] if names else _COLUMNS)
+    outside_dot = frozenset(names + groups)
     keys: list[dict] = []
     tasks: list[tuple] = []
     for name in names or [None]:  # type: ignore[list-item]
-        others = [other for other in names if other != name and other not in formula]
         whole = f"`{name}` {formula}" if name else formula
-        source = intake.gather(whole, frame.drop(columns=others), callers_names(), **model_options)
-        parts = (
-            source.data.groupby(groups, observed=True, dropna=False)
-            if groups
-            else [((), source.data)]
+        source = intake.gather(
+            whole, frame, callers_names(), outside_dot=outside_dot, **model_options
         )
         portable = intake.trimmed(source)
-        for key, rows in parts:
-            keys.append(
-                dict(
-                    zip(["response"] * bool(name) + groups, (name,) * bool(name) + key, strict=True)
-                )
-            )
-            part = replace(portable, data=rows[list(portable.data.columns)])
+        response = {"response": name} if name else {}
+        for labels, rows in _parts(source.data, groups):
+            keys.append(response | dict(zip(titles, labels, strict=True)))
+            part = replace(portable, data=portable.data.iloc[rows])
             tasks.append((part, replace(run, seed=derived_seed(run.seed, len(tasks))), alpha))
     return _tidy(keys, run_tasks(_fit_one, tasks, "fits", **resources))
+
+
+def _group_titles(groups: list[str], taken: Sequence[str]) -> list[str]:
+    """The names of the `by` columns in the result, where its own columns keep theirs."""
+    titles = []
+    for name in groups:
+        title = name
+        while title in taken or (title != name and title in groups):
+            title = f"by_{title}"
+        if title != name:
+            warn(f"The result has its own column {name!r}, so by={name!r} is shown as {title!r}.")
+        titles.append(title)
+    return titles
+
+
+def _parts(data: pd.DataFrame, groups: list[str]) -> Iterator[tuple[list, Any]]:
+    """Each combination of the groups' labels, and the positions of its rows."""
+    if not groups:
+        yield [], slice(None)
+        return
+    columns = frames.detached(data[groups], groups).reset_index(drop=True)
+    # Beside a NaN, whole labels would become floats in the result.
+    gaps = [pd.NA if dtype.kind in "biuO" else None for dtype in columns.dtypes]
+    for key, rows in columns.groupby(groups, observed=True, dropna=False):
+        labels = [gap if pd.isna(label) else label for label, gap in zip(key, gaps, strict=True)]
+        yield labels, rows.index.to_numpy()
 
 
 def _tidy(keys: list[dict], outcomes: list) -> pd.DataFrame:
@@ -160,7 +192,8 @@ def _tidy(keys: list[dict], outcomes: list) -> pd.DataFrame:
             failed.append(label)
             records.append(key | {"error": f"{type(outcome).__name__}: {outcome}"})
         else:
-            warned += [label] * bool(outcome.warning.notna().any())
+            if outcome.warning.notna().any():
+                warned.append(label)
             records += [key | row for row in outcome.to_dict("records")]
     if failed:
         warn(f"{len(failed)} of {len(keys)} fits failed ({few(failed)}); see the column 'error'.")
@@ -170,16 +203,4 @@ def _tidy(keys: list[dict], outcomes: list) -> pd.DataFrame:
             "column 'warning'.",
             ConvergenceWarning,
         )
-    columns = [
-        "term",
-        "estimate",
-        "std_err",
-        "conf_low",
-        "conf_high",
-        "r_hat",
-        "ess_bulk",
-        "nobs",
-        "warning",
-        "error",
-    ]
-    return pd.DataFrame(records, columns=[*keys[0], *columns])
+    return pd.DataFrame(records, columns=[*keys[0], *_COLUMNS])

@@ -3,6 +3,7 @@ import signal
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from dask.distributed import Client
 
@@ -33,6 +34,28 @@ def test_one_failure_does_not_lose_the_others():
 def test_one_fit_for_each_group():
     table = cm.fit_many("up ~ arm", GENES, by="site", **SHORT)
     assert table[table.term == "arm"][["site", "nobs"]].to_numpy().tolist() == [[0, 60], [1, 60]]
+
+
+@pytest.mark.parametrize(
+    ("formula", "slopes"),
+    [("~ .", {"arm"}), ("~ . + log(a + 1)", {"arm", "log(a + 1)"}), ("~ . + a", {"arm", "a"})],
+)
+@pytest.mark.filterwarnings("ignore::countmix.ConvergenceWarning")
+def test_the_dot_leaves_out_responses_and_groups(formula, slopes):
+    data = GENES.drop(columns="broken").rename(columns={"flat": "a"})[:60]
+    table = cm.fit_many(formula, data, ["up", "a"], by="site", subset="up >= 0", **SHORT)
+    own = table[table.response == "up"]
+    assert set(own.term) & {"arm", "a", "site", "log(a + 1)"} == slopes
+    assert "site" not in str(own.warning.iloc[0])
+    assert "up" not in set(table.term)
+
+
+def test_groups_keep_their_labels_whatever_their_name():
+    ids = [None] * 40 + [2**55] * 40 + [2**55 + 1] * 40
+    data = pl.from_pandas(GENES).with_columns(term=pl.Series(ids))
+    with pytest.warns(cm.DataWarning, match="shown as 'by_term'"):
+        table = cm.fit_many("up ~ arm", data, by="term", **SHORT)
+    assert table[table.term == "arm"].by_term.tolist() == [2**55, 2**55 + 1, pd.NA]
 
 
 def test_a_dask_cluster_gives_the_same_draws_though_a_worker_dies(tmp_path):

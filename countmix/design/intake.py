@@ -4,22 +4,34 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countmix.design import table
+from countmix.design.dates import as_times
 from countmix.design.options import Options
 from countmix.design.rows import Frame
 from countmix.design.scope import Scope
 from countmix.design.source import Source
 from countmix.design.subset import select
 from countmix.errors import DataError, few, suggestion
-from countmix.formula.expression import Expression
+from countmix.formula.expression import Expression, dotted_name
 from countmix.formula.parse import parse
 from countmix.formula.terms import Formula
+
+
+@dataclass(frozen=True)
+class _NarrowSource(Source):
+    """A source with columns that the formula may name, but that its `.` does not stand for."""
+
+    outside_dot: frozenset[str] = frozenset()
+
+    def terms(self) -> Formula:
+        inside = ~self.data.columns.isin(self.outside_dot)
+        return Source.terms(replace(self, data=self.data.loc[:, inside]))
 
 
 def predictors(formula: Formula) -> list[Expression]:
@@ -41,12 +53,15 @@ def gather(
     context: Mapping[str, Any],
     matrix: tuple[str, ...] = (),
     subset: Any = None,
+    outside_dot: frozenset[str] = frozenset(),
     **options: Any,
 ) -> Source:
     """Put everything that has a value for each row into one frame, and take the subset."""
     frame = table.as_frame(data)
-    columns, added = list(frame.columns), {}
-    parsed = parse(formula, columns)
+    columns = list(frame.columns)
+    dotted = [name for name in columns if name not in outside_dot]
+    parsed = parse(formula, dotted)
+    added = {}
     for expression in [parsed.response, *predictors(parsed), *structure(parsed), *parsed.offsets]:
         settings = {
             id(node)
@@ -79,19 +94,24 @@ def gather(
         elif value is not None:
             options[option] = f"<{option}>"
             added[options[option]] = table.per_row(option, value, frame.index)
-    if added and parse(formula, [*columns, *added]) != parsed:
+    if added and parse(formula, [*dotted, *added]) != parsed:
         raise DataError(f"With a '.' in the formula, {few(added)} must be a column of the data.")
     frame = frame.assign(**added)
+    if isinstance(subset, str):
+        frame = table.detached(frame, [name for name in columns if name in subset])
     if subset is not None:
         frame = frame[select(frame, subset, context)]
     if options.get("priors") is None:
         options["priors"] = {}
-    return Source(formula, frame, Options(**options), context, matrix)
+    parts = (formula, frame, Options(**options), context, matrix)
+    return _NarrowSource(*parts, outside_dot=outside_dot) if outside_dot else Source(*parts)
 
 
 def trimmed(source: Source) -> Source:
     """Without the columns and the caller's objects that the model does not use, to send elsewhere."""
-    formula, options, scope = source.terms(), source.options, source.scope()
+    formula = source.terms()
+    options = source.options
+    scope = source.scope()
     dispersion = source.dispersion_terms() or []
     used = scope.columns(
         [
@@ -106,7 +126,7 @@ def trimmed(source: Source) -> Source:
         for setting in smooth.options.values():
             scope.setting(setting)
     names = [name for name in source.data if name in (*used, options.exposure, options.offset)]
-    return replace(source, data=source.data[names], context=scope.context)
+    return replace(source, data=table.detached(source.data[names], names), context=scope.context)
 
 
 def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -116,18 +136,55 @@ def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     )
 
 
+def _time_columns(formula: Formula, factors: list[Expression]) -> set[str | None]:
+    """The names that stand as the time of a smooth, a plain spline basis or the series."""
+    times = [axis.tree for smooth in formula.smooths for axis in smooth.axes]
+    if formula.serial:
+        times.append(formula.serial.time.tree)
+    for call in (factor.tree for factor in factors):
+        if isinstance(call, ast.Call) and dotted_name(call.func) in ("bs", "s"):
+            times += call.args[:1]
+    return set(map(dotted_name, times))
+
+
+def _response_notes(response: Expression, others: list[Expression], scope: Scope) -> list[str]:
+    """A part of the response may explain it, as in `I(y - k) ~ k`, but not the whole."""
+    own = set(scope.columns([response]))
+    if not own or not own <= set(scope.columns(others)):
+        return []
+    where = dict.fromkeys(other.name for other in others if own & set(scope.columns([other])))
+    return [
+        f"The response {response.name} is also among the predictors, groups or exposure (in "
+        f"{few(where)}), so the model explains the counts by themselves. Remove it there; for a "
+        "lagged count, add a column to the data."
+    ]
+
+
 def model_columns(
     source: Source, formula: Formula, scope: Scope, factors: list[Expression]
 ) -> pd.DataFrame:
-    """The columns that the model reads. `factors` are the predictors and the offsets."""
-    used = [formula.response, *factors, *structure(formula)]
-    return read_columns(source.data, scope.columns(used))
+    """The columns that the model reads. `factors` are the predictors and the offsets.
+
+    Warnings about the choice of columns go with them to `complete_rows`, in `attrs`.
+    """
+    others = [*factors, *structure(formula)]
+    data = read_columns(source.data, scope.columns([formula.response, *others]))
+    times = _time_columns(formula, factors)
+    for name in data.columns:
+        if name in times:
+            data[name] = as_times(data[name], source.data.index)
+        if source.legacy and source.data[name].dtype == object and data[name].dtype == "Int64":
+            data[name] = data[name].astype(object)  # Code saw long ids with gaps as objects.
+    data.attrs["notes"] = _response_notes(formula.response, others, scope)
+    return data
 
 
 def complete_rows(scope: Scope, data: pd.DataFrame, index: pd.Index, missing: str) -> Frame:
     """Drop, with a note, the rows that miss a value."""
+    rows = Frame(scope, data, index)
+    rows.notes += data.attrs.pop("notes", [])
     gaps = data.isna()
-    rows, incomplete = Frame(scope, data, index), gaps.any(axis=1).to_numpy()
+    incomplete = gaps.any(axis=1).to_numpy()
     if incomplete.any():
         where = ", ".join(f"{name} ({count})" for name, count in gaps.sum().items() if count)
         if missing == "raise":

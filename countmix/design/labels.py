@@ -12,6 +12,19 @@ import pandas as pd
 
 from countmix.errors import DataError, few
 
+_MANY_LEVELS = 10
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = (
+    r"\d{4}[-/]\d\d?|(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2})(?:[t ].*)?"
+    rf"|(?:\d\d?[-/. ]*)?{_MONTH}[-/., ]*\d.*"
+)
+_SIGN = r"(?:[a-z]{0,2}[$€£¥₹]|%|‰|usd|eur|gbp|chf)"
+_AMOUNT = r"[-+]?\.?\d[\d.,'\s]*"
+_DECORATED = (
+    rf"[-+(]?(?:{_SIGN}\s*{_AMOUNT}|{_AMOUNT}{_SIGN})\)?"
+    r"|[-+]?\d{1,3}(?:[,.'\s]\d{3})*(?:[.,]\d+)?"
+)
+
 
 def _sort_key(label: Any) -> tuple:
     return (0, label, "") if isinstance(label, Real) else (1, 0, str(label))
@@ -63,8 +76,8 @@ def check_text_factor(name: str, values: pd.Series, levels: pd.Index, notes: lis
     """Object to text that was probably not meant as a factor."""
     if levels.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype) or len(levels) < 3:
         return
-    texts = pd.Series(levels.astype(str)).str.strip().str.replace(",", ".")
-    numbers = pd.to_numeric(texts, errors="coerce")
+    texts = pd.Series(levels.astype(str), dtype=object).str.strip().str.lower()
+    numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
     many = len(levels) > min(20, len(values) / 2) or (numbers.dropna() % 1 != 0).any()
     if numbers.notna().mean() > 0.8 and many:
         raise DataError(
@@ -72,6 +85,18 @@ def check_text_factor(name: str, values: pd.Series, levels: pd.Index, notes: lis
             f"{len(levels)} levels. Convert it with pandas.to_numeric, or write "
             f"C({name}) for a factor."
         )
+    if len(levels) <= min(_MANY_LEVELS, len(values) / 2):
+        return
+    for pattern, what, mend in [
+        (_DATE, "dates", "Convert it with pandas.to_datetime"),
+        (_DECORATED, "numbers", "Remove any signs and separators and use pandas.to_numeric"),
+    ]:
+        if texts.str.fullmatch(pattern).mean() > 0.8:
+            notes.append(
+                f"{name} holds {what} stored as text ({few(levels)}), and became a factor with "
+                f"{len(levels)} levels. {mend}, or write C({name}) for a factor."
+            )
+            return
 
 
 def positions(levels: pd.Index, values: Any) -> np.ndarray:

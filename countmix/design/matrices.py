@@ -8,41 +8,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countmix.design import table
+from countmix.design import foreign, table
 from countmix.errors import DataError, few
+
+
+def _unnamed(values: Any, what: str) -> pd.DataFrame:
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    array = values if hasattr(values, "ndim") else np.array(values, object)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{what} must have one or two dimensions, not {array.ndim}.")
+    if array.ndim == 1:
+        return table.column(table.as_frame({what: values}), what).to_frame()
+    return pd.DataFrame(np.asarray(array)).infer_objects()
 
 
 def _named(values: Any, what: str, stem: str) -> pd.DataFrame:
     """A frame with the columns' own names, or else statsmodels' default ones."""
     if isinstance(values, pd.Series):
         return values.to_frame(stem if values.name is None else str(values.name))
-    if (
-        isinstance(values, pd.DataFrame | Mapping)
-        or hasattr(values, "to_pydict")
-        or hasattr(values, "get_columns")
-    ):
+    if isinstance(values, pd.DataFrame | Mapping) or foreign.is_frame(values):
         return table.as_frame(values)
-    array = (
-        values.toarray()
-        if hasattr(values, "toarray")
-        else values
-        if hasattr(values, "ndim")
-        else np.array(values, object)
-    )
-    if array.ndim not in (1, 2):
-        raise DataError(f"{what} must have one or two dimensions, not {array.ndim}.")
-    frame = pd.DataFrame(np.asarray(array)).infer_objects()
+    frame = _unnamed(values, what)
+    width = frame.shape[1]
     if hasattr(values, "design_info"):
-        return frame.set_axis(values.design_info.column_names, axis=1)
-    if what != "exog":
-        return frame.set_axis(
-            [stem] if frame.shape[1] == 1 else [f"{stem}{k + 1}" for k in frame], axis=1
-        )
-    ones = (frame == 1).all().to_numpy()
-    constant = ones & (ones.cumsum() == 1)
-    return frame.set_axis(
-        np.where(constant, "const", [f"x{k}" for k in (~constant).cumsum()]), axis=1
-    )
+        names = values.design_info.column_names
+    elif what == "exog":
+        ones = (frame == 1).all().to_numpy(bool)
+        constant = ones & (ones.cumsum() == 1)
+        names = np.where(constant, "const", [f"x{k}" for k in (~constant).cumsum()])
+    else:
+        names = [stem] if width == 1 else [f"{stem}{k + 1}" for k in range(width)]
+    return frame.set_axis(names, axis=1)
 
 
 def as_formula(endog: Any, exog: Any, groups: Any) -> tuple[str, pd.DataFrame, tuple[str, ...]]:

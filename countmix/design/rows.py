@@ -36,7 +36,8 @@ class Frame:
 
     def where(self, keep: np.ndarray) -> Frame:
         """Some of the rows."""
-        rows = Frame(self.scope, self.data[keep].reset_index(drop=True), self.index[keep])
+        data = table.without_masks(self.data[keep].reset_index(drop=True))
+        rows = Frame(self.scope, data, self.index[keep])
         rows.notes = self.notes
         return rows
 
@@ -79,7 +80,16 @@ class Frame:
                 f"for each row. {hint}"
             )
         flat = value if np.ndim(value) == 1 else np.ravel(value)
-        return table.column(pd.DataFrame({expression.name: flat}), expression.name)
+        values = table.column(pd.DataFrame({expression.name: flat}), expression.name)
+        if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
+            table.refuse(
+                ~values.map(pd.api.types.is_hashable).to_numpy(bool),
+                self.index,
+                f"{expression.name} holds values, such as lists, that cannot serve as labels "
+                "or numbers",
+                mend="Make a column of the part that the model needs.",
+            )
+        return values
 
     def labels(self, expression: Expression, value: Any = None) -> pd.Series:
         """An expression as labels."""
@@ -98,7 +108,7 @@ class Frame:
         if table.is_labels(values) and pd.api.types.infer_dtype(values) != "integer":
             texts = values.astype(object)
             odd = np.array([not isinstance(item, int | float) for item in texts])
-            mend = "Convert it with pandas.to_numeric, or to dates or an ordered categorical."
+            mend = "Convert it with pandas.to_numeric or to_datetime, or to an ordered categorical."
             table.refuse(
                 odd, self.index, f"{expression.name} must be numbers, but holds text", texts, mend
             )
@@ -107,10 +117,8 @@ class Frame:
         except OverflowError:
             raise DataError(f"{expression.name} holds numbers too large to compute with.") from None
         if finite:
-            bad, mend = (
-                ~(np.abs(numbers) < 1e100),
-                "Mend or drop those rows; the log of zero is a common cause.",
-            )
+            bad = ~(np.abs(numbers) < 1e100)
+            mend = "Mend or drop those rows; the log of zero is a common cause."
             table.refuse(
                 bad,
                 self.index,

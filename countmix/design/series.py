@@ -27,13 +27,17 @@ class Series:
     """Lags are counted in the most common step between neighbours."""
 
     def __init__(self, term: Serial, rows: Frame) -> None:
-        self.time, self.factors = term.time, [factor.unlabelled() for factor in term.group]
-        self.name = f"ar1({self.time.name}{'|' * bool(term.group)}{term_name(tuple(self.factors))})"
+        self.time = term.time
+        self.factors = [factor.unlabelled() for factor in term.group]
+        within = f"|{term_name(tuple(self.factors))}" if term.group else ""
+        self.name = f"ar1({self.time.name}{within})"
         self.expressions = (self.time, *self.factors)
         labels = [rows.labels(factor) for factor in self.factors]
         self.groups = Groups([f.name for f in self.factors], labels, rows.notes) if labels else None
         times = rows.series(self.time)
-        self.unit, self._dtype, self.step = _calendar_unit(times), times.dtype, 1.0
+        self.unit = _calendar_unit(times)
+        self._dtype = times.dtype
+        self.step = 1.0
         series, times = self.locate(rows)
         order, gaps = arrange(series, times)
         repeated = np.zeros(len(rows), bool)
@@ -63,7 +67,9 @@ class Series:
     def describe(self) -> str:
         """The step, in words."""
         unit = self.unit.replace("local ", "")
-        step = f"{self.step:.4g} {unit}{'s' * (self.step != 1)}" if unit else f"{self.step:.4g}"
+        if unit and self.step != 1:
+            unit += "s"
+        step = f"{self.step:.4g} {unit}".strip()
         return f"step {step}" + ("" if self.whole else ", continuous time")
 
     def locate(self, rows: Frame) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +78,7 @@ class Series:
         if self.groups:
             series = self.groups.find([rows.labels(factor) for factor in self.factors])
         times = rows.series(self.time)
-        if self.unit and not table.is_time(times):
+        if bool(self.unit) != table.is_time(times):
             raise DataError(
                 f"{self.time.name} held {self._dtype} at the fit, but now holds {times.dtype}."
             )
