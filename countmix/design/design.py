@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -25,6 +26,7 @@ from countmix.design.series import Series
 from countmix.design.smooth import Smooth
 from countmix.design.source import Source
 from countmix.design.spline import Spline
+from countmix.design.zeros import zero_cells
 from countmix.errors import DataError, FormulaError, few
 from countmix.formula.expression import Expression
 from countmix.formula.terms import Formula
@@ -42,6 +44,9 @@ class Design:
         self.options = options = source.options
         formula, dispersion = source.terms(), source.dispersion_terms()
         self.response, self.offsets = formula.response, self._offsets(formula)
+        self.formula_offsets = list(formula.offsets)
+        named = [name for name in ("exposure", "offset") if getattr(options, name)]
+        self.option_offsets = dict(zip(named, self.offsets[len(formula.offsets) :], strict=True))
         self.upper = float(options.upper or math.inf)
         self.scope = source.scope()
         self.mean_factors = [
@@ -82,13 +87,24 @@ class Design:
             [] if self.noise == "none" else dispersion, rows, self.exposure
         )
         self.priors = Priors(self._default_priors(), options.priors)
+        rows.notes += self.dispersion.exposure_notes(self.offsets, rows, self.exposure)
+        stated = self.priors._stated
+        if not self.scope.legacy:  # 0.2.0 put every prior on standardised columns.
+            self._honour(stated)
 
         rows.note_if_not_rowwise([*self.mean_factors, *self.offsets])
-        self.notes = list(dict.fromkeys(rows.notes + self.fixed.silent_levels(self.counts, rows)))
+        self.notes = list(
+            dict.fromkeys(rows.notes + zero_cells(self.fixed.linear, self.counts, rows))
+        )
         self.scope.forget_caller()
         kept = data[[name for name in dict.fromkeys(source.data.columns) if name in data]]
         self.source = replace(
-            source, data=kept.set_axis(source.data.index), context=self.scope.context
+            source,
+            data=kept.set_axis(source.data.index),
+            context=self.scope.context,
+            options=replace(
+                options, priors=stated
+            ),  # Other rows, as in a fold, have other defaults.
         )
 
     def _offsets(self, formula: Formula) -> list[Expression]:
@@ -190,6 +206,31 @@ class Design:
         if shared := set(priors) & set(others):
             raise FormulaError(f"The column {few(shared)} has the name of a parameter; rename it.")
         return priors | others
+
+    def _honour(self, stated: Collection[str]) -> None:
+        """Put the user's priors on what is printed, and say where that cannot be done."""
+        self.rows.notes += self.fixed.honour(stated)
+        self.dispersion.honour(stated)
+        for term in self.random:
+            term.honour(stated)
+            if term.distribution == "normal" or not set(stated) & set(self.fixed.names):
+                continue
+            if shared := [name for name in self.fixed.carriers(term.training) if name in stated]:
+                self.rows.notes.append(
+                    f"The prior for {', '.join(shared)} is not for the printed coefficient, which "
+                    f"also holds the mean of the Dirichlet process of {term.name}. With "
+                    "random='normal' that mean is zero."
+                )
+
+    def group_columns(self) -> list[str]:
+        """The columns that the grouping factors read."""
+        return self.scope.columns(factor for term in self.random for factor in term.factors)
+
+    def mean_code(self) -> list[Expression]:
+        """Every expression that is evaluated for a prediction, apart from groups and exposure."""
+        linears = [self.fixed.linear, *(part for term in self.random for part in term.linears)]
+        code = [*self.mean_factors, *(factor for linear in linears for factor in linear.factors)]
+        return list(dict.fromkeys(code))
 
     @property
     def blocks(self) -> list[slice]:

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from countmix.design import intake, table
+from countmix.design.aliases import estimable
 from countmix.design.design import Design
+from countmix.design.exposure import given_exposure, offsets_to_read
 from countmix.design.matrices import as_new_rows
 from countmix.design.response import read_exposure
 from countmix.design.rows import Frame
+from countmix.design.scope import Scope
 from countmix.errors import DataError, few
 from countmix.formula.expression import Expression
+
+NOT_ESTIMABLE = (
+    "They fall in an empty cell, or separate predictors that always go together in the fitted "
+    "data (aliased)."
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,7 @@ class Encoded:
     levels: list[np.ndarray]  # Negative for a level that the fit did not see.
     exposure: np.ndarray
     dispersion: np.ndarray
+    estimable: np.ndarray  # `encode` counts the others as incomplete; `encode_changed` keeps them.
 
     def __len__(self) -> int:
         return len(self.exposure)
@@ -46,6 +56,7 @@ class Encoded:
             levels=[levels[part] for levels in self.levels],
             exposure=self.exposure[part],
             dispersion=self.dispersion[part],
+            estimable=self.estimable[part],
         )
 
     def spread(self, values: np.ndarray) -> np.ndarray:
@@ -85,13 +96,105 @@ def _like_training(design: Design, data: pd.DataFrame) -> pd.DataFrame:
     return data
 
 
-def _given_exposure(index: pd.Index, exposure: Any, offset: Any) -> np.ndarray:
-    total = np.ones(len(index))
-    if exposure is not None:
-        total = total * table.per_row("exposure", exposure, index).astype(float)
-    if offset is not None:
-        total = total * np.exp(table.per_row("offset", offset, index).astype(float))
-    return total
+def _estimable(design: Design, rows: Frame, bases: list[sparse.csr_array]) -> np.ndarray:
+    """Which rows need no coefficient that the fit's rows leave undetermined."""
+    found = np.ones(len(rows), bool)
+    for smooth in design.smooths:
+        if len(smooth.by) > 1:
+            found &= smooth.copy(rows) >= 0
+    if design.fixed.aliases:
+        trends = [sparse.hstack(bases) @ design.trends] if design.trends.shape[1] else []
+        columns = sparse.hstack([design.fixed.linear.all_columns(rows), *trends])
+        found &= estimable(design.fixed.aliases, columns)
+    parts = [(design.dispersion.linear, design.dispersion.aliases)]
+    for term in design.random:
+        parts += zip(term.linears, term.aliases, strict=True)
+    for linear, aliases in parts:
+        if linear and aliases:
+            found &= estimable(aliases, linear.all_columns(rows))
+    return found
+
+
+def _code(design: Design, rows: Frame, groups: Frame | None, exposure: np.ndarray) -> Encoded:
+    bases = [smooth.matrix(rows) for smooth in design.smooths]
+    all_new = -1 - np.arange(len(rows))
+    return Encoded(
+        index=rows.index,
+        columns=rows.data.columns,
+        complete=np.ones(len(rows), bool),
+        rows=rows,
+        matrix=sparse.csr_array(sparse.hstack([*bases, design.fixed.linear.matrix(rows)])),
+        beyond_basis=[smooth.beyond_basis(rows) for smooth in design.smooths],
+        values=[term.values(rows) for term in design.random],
+        levels=[all_new if groups is None else term.levels(groups) for term in design.random],
+        exposure=exposure,
+        dispersion=design.dispersion.matrix(rows, exposure),
+        estimable=_estimable(design, rows, bases),
+    )
+
+
+def _without_inestimable(coded: Encoded) -> Encoded:
+    if coded.estimable.all():
+        return coded
+    rows, lost = coded.rows, ~coded.estimable
+    rows.notes.append(
+        f"The data cannot estimate {lost.sum()} of {len(coded.index)} rows, which get NaN: rows "
+        f"{few(rows.index[lost])}. {NOT_ESTIMABLE}"
+    )
+    complete = coded.complete.copy()
+    complete[coded.complete] = coded.estimable
+    kept = coded.take(np.flatnonzero(coded.estimable))
+    return replace(kept, complete=complete, rows=rows.where(coded.estimable))
+
+
+def _refuse_exposure(exposure: np.ndarray, index: pd.Index, names: list[str]) -> None:
+    usable = (exposure > 0) & (exposure < np.inf)
+    table.refuse(~usable, index, f"The exposure {few(names)} must be positive", exposure)
+
+
+class _HoldingScope:
+    """A scope in which some expressions are evaluated on other rows."""
+
+    def __init__(self, scope: Scope, held: Mapping[Expression, Frame]) -> None:
+        self._scope, self._held = scope, held
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._scope, name)
+
+    def evaluate(self, expression: Expression, rows: Frame) -> Any:
+        return self._scope.evaluate(expression, self._held.get(expression, rows))
+
+
+def as_rows(design: Design, data: pd.DataFrame) -> Frame:
+    """Rows that were made from the fit's own, and so hold only columns that the model uses."""
+    columns = _like_training(design, intake.read_columns(data, data.columns))
+    for name in columns:
+        table.refuse(columns[name].isna().to_numpy(), data.index, f"{name} is missing")
+    return Frame(design.scope, columns, data.index)
+
+
+def encode_changed(
+    design: Design,
+    data: pd.DataFrame,
+    groups: pd.DataFrame | None,
+    exposure: np.ndarray,
+    held: Mapping[Expression, pd.DataFrame] | None = None,
+) -> Encoded:
+    """Code rows whose predictors were set by hand, which must not change anything else.
+
+    Levels are read from `groups`, or are all new without it. Each expression in `held` is read
+    from the frame given for it.
+    """
+    rows = as_rows(design, data[design.scope.columns(design.mean_factors)])
+    _refuse_exposure(exposure, rows.index, design.scope.columns(design.offsets))
+    if held:
+        frames = {code: as_rows(design, other[rows.data.columns]) for code, other in held.items()}
+        rows.scope = cast(Scope, _HoldingScope(design.scope, frames))
+    if groups is None:
+        return _code(design, rows, None, exposure)
+    members = as_rows(design, groups[design.group_columns()])
+    members.notes = rows.notes
+    return _code(design, rows, members, exposure)
 
 
 def encode(
@@ -106,8 +209,11 @@ def encode(
     """Code `new`, or the fit's own rows. `also` are more expressions that must be complete.
 
     Without `groups` the grouping columns are not needed, and every row has a new level.
+    A row that the data cannot estimate counts as incomplete, with a note.
     """
-    given, scope = exposure is not None or offset is not None, design.scope
+    scope = design.scope
+    options = {"exposure": exposure, "offset": offset}
+    given = {name: values for name, values in options.items() if values is not None}
     frame = (
         design.rows.data.set_axis(design.rows.index)
         if new is None
@@ -122,23 +228,25 @@ def encode(
     )
     needed = _require(frame, scope.columns([*design.mean_factors, *also]), "column")
     if groups:
-        factors = scope.columns(factor for term in design.random for factor in term.factors)
         needed += _require(
             frame,
-            factors,
+            design.group_columns(),
             "grouping column",
             "Pass random='population' or 'typical' to predict without it.",
         )
-    exposures = (
-        []
-        if given
-        else _require(
-            frame, scope.columns(design.offsets), "exposure", "Add it, or pass exposure=."
-        )
-    )
+    notes: list[str] = []
+    offsets = offsets_to_read(design, given, frame.columns, notes)
+    if "<offset>" in scope.columns(offsets) and "<offset>" not in frame.columns:
+        mend = "Pass offset=, as at the fit."
+    elif design.formula_offsets and design.option_offsets:
+        mend = "Give each part of it as it was given at the fit."
+    else:
+        mend = "Add it, or pass exposure=."
+    exposures = _require(frame, scope.columns(offsets), "exposure", mend)
     data = _like_training(design, intake.read_columns(frame, dict.fromkeys(needed + exposures)))
     complete = data[needed].notna().all(axis=1).to_numpy()
     rows = Frame(scope, data, frame.index).where(complete)
+    rows.notes += notes
     table.refuse(
         rows.data[exposures].isna().any(axis=1).to_numpy(),
         rows.index,
@@ -149,30 +257,8 @@ def encode(
         return replace(
             template, index=frame.index, columns=frame.columns, complete=complete, rows=rows
         )
-    times = (
-        _given_exposure(frame.index, exposure, offset)[complete]
-        if given
-        else read_exposure(design.offsets, rows)
-    )
-    table.refuse(
-        ~((times > 0) & (times < np.inf)),
-        rows.index,
-        f"The exposure {few(exposures)} must be positive",
-        times,
-    )
-    return Encoded(
-        frame.index,
-        frame.columns,
-        complete,
-        rows,
-        sparse.csr_array(
-            sparse.hstack(
-                [*(s.matrix(rows) for s in design.smooths), design.fixed.linear.matrix(rows)]
-            )
-        ),
-        [smooth.beyond_basis(rows) for smooth in design.smooths],
-        [term.values(rows) for term in design.random],
-        [term.levels(rows) if groups else -1 - np.arange(len(rows)) for term in design.random],
-        times,
-        design.dispersion.matrix(rows, times),
-    )
+    total = given_exposure(given, frame.index)[complete] * read_exposure(offsets, rows)
+    _refuse_exposure(total, rows.index, exposures)
+    coded = _code(design, rows, rows if groups else None, total)
+    coded = replace(coded, index=frame.index, columns=frame.columns, complete=complete)
+    return _without_inestimable(coded)

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from countmix.design.labels import positions
 from countmix.design.linear import Linear, is_factor
 from countmix.design.rows import Frame
 from countmix.design.smooth import Smooth
 from countmix.design.standardise import standardise
-from countmix.errors import few
+from countmix.design.stated import as_printed
 from countmix.formula.expression import Expression
 from countmix.formula.parse import as_labels
 from countmix.formula.terms import Term
@@ -58,25 +57,40 @@ class Fixed:
         self.linear = Linear(_with_levels(terms, smooths, rows), rows)
         standard = standardise(self.linear, rows, trends)
         self.names = self.linear.names
-        self.transform, self.training, self.constant = (
-            standard.transform,
-            standard.matrix,
-            standard.constant,
-        )
+        self.transform = standard.transform
+        self.training = standard.matrix
+        self.constant = standard.constant
+        self.aliases = standard.aliases  # Among all its columns, and then the smooths' trends.
+        self._stated: Collection[str] = ()
 
-    def silent_levels(self, counts: np.ndarray, rows: Frame) -> list[str]:
-        """Notes on factor levels whose counts are all zero."""
-        notes = []
-        for factor, levels in self.linear.levels.items():
-            totals = np.bincount(positions(levels, rows.labels(factor)), counts, len(levels))
-            if np.any(totals == 0):
-                notes.append(
-                    f"Every count is zero where {factor.unlabelled().name} is "
-                    f"{few(levels[totals == 0])}. Expected "
-                    "counts there are near zero; how far below zero the latent mean lies "
-                    "is set by the prior."
-                )
-        return notes
+    @property
+    def intercept(self) -> int | None:
+        """The place of the constant column, if there is one."""
+        if self.constant is None or np.count_nonzero(self.constant) != 1:
+            return None
+        return int(np.flatnonzero(self.constant)[0])
+
+    def honour(self, stated: Collection[str]) -> list[str]:
+        """Put the priors of these names on the printed coefficients. Returns notes."""
+        self._stated = stated
+        at = self.intercept
+        if at is None or self.names[at] not in stated:
+            return []
+        printed = self.transform[at] / self.transform[at, at]
+        if np.allclose(self._prior_rows()[at], printed, rtol=0, atol=1e-6):
+            return []
+        return [
+            f"The prior for {self.names[at]} is not for the printed coefficient, but for the "
+            "average row. The two agree if every predictor is centred."
+        ]
+
+    def carriers(self, columns: np.ndarray) -> list[str]:
+        """The coefficients that would change if these columns were added to the predictor."""
+        gram = (self.training.T @ self.training).toarray()
+        weights = np.linalg.solve(gram, self.training.T @ columns)
+        exact = np.abs(self.training @ weights - columns).max(axis=0) < 1e-6
+        change = (self.transform @ weights[:, exact]) / np.diag(self.transform)[:, None]
+        return [self.names[j] for j in np.flatnonzero((np.abs(change) > 1e-6).any(axis=1))]
 
     def default_priors(self, centre: float, scale: float) -> dict[str, Any]:
         """A step of one sd in a predictor, or half a step between levels, moves about 2.5 scales."""
@@ -90,15 +104,17 @@ class Fixed:
             priors[name] = Normal(centre * level[j], width * scale * self.transform[j, j])
         return priors
 
-    def prior(self, priors: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and precision of the standardised coefficients."""
-        units, rows = np.diag(self.transform), np.eye(len(self.names))
-        means, sds = (
-            np.array([getattr(priors[name], part) for name in self.names]) / units
-            for part in ("mean", "sd")
-        )
-        if self.constant is not None and np.count_nonzero(self.constant) == 1:
-            at = self.constant.argmax() if self.constant.max() > 0 else self.constant.argmin()
+    def _prior_rows(self) -> np.ndarray:
+        rows = as_printed(self.transform, self.names, self._stated)
+        if (at := self.intercept) is not None:
             average = self.training.mean(axis=0)
             rows[at] = average / average[at]  # The intercept's prior is for the average row.
+        return rows
+
+    def prior(self, priors: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and precision of the standardised coefficients."""
+        units = np.diag(self.transform)
+        means = np.array([priors[name].mean for name in self.names]) / units
+        sds = np.array([priors[name].sd for name in self.names]) / units
+        rows = self._prior_rows()
         return np.linalg.solve(rows, means), (rows / sds[:, None] ** 2).T @ rows

@@ -134,9 +134,13 @@ class Linear:
             raise DataError(f"A product of {few(values)} is beyond 1e100; rescale the predictors.")
         return matrix, names, owner
 
+    def all_columns(self, rows: Frame) -> sparse.csc_array:
+        """For any rows, with the columns that were dropped."""
+        return self._code(self._values(rows), len(rows))[0]
+
     def matrix(self, rows: Frame) -> sparse.csr_array:
         """The columns in use, for any rows."""
-        return sparse.csr_array(self._code(self._values(rows), len(rows))[0][:, self.kept])
+        return sparse.csr_array(self.all_columns(rows)[:, self.kept])
 
     def support(self, rows: Frame) -> sparse.csc_array:
         """All columns with every quantity set to one: where the labels allow each to be non-zero."""

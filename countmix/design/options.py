@@ -82,6 +82,16 @@ class Options:
         return {name: self.random.get(name, DISTRIBUTIONS[0]) for name in factors}
 
 
+def _same(prior: Any, default: Any) -> bool:
+    """Allowing for the rounding of another machine."""
+    if not isinstance(default, Prior):
+        return bool(prior == default)
+    return type(prior) is type(default) and all(
+        math.isclose(value, getattr(default, name), rel_tol=1e-9)
+        for name, value in vars(prior).items()
+    )
+
+
 class Priors(Mapping[str, Any]):
     """A model's priors by name. It prints as a table, and can be passed as `priors=`."""
 
@@ -100,6 +110,8 @@ class Priors(Mapping[str, Any]):
                     f"{_EXAMPLES[defaults[name]._support]}, not {prior!r}."
                 )
         self._priors = defaults | dict(given)
+        # A default that is passed back keeps its meaning.
+        self._stated = {name: p for name, p in given.items() if not _same(p, defaults[name])}
 
     def __getitem__(self, name: str) -> Any:
         return self._priors[name]

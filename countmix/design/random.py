@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from countmix.design.labels import Groups, loose
 from countmix.design.linear import Linear
 from countmix.design.rows import Frame
 from countmix.design.standardise import standardise
+from countmix.design.stated import as_printed
 from countmix.errors import DataError, FormulaError, few
 from countmix.formula.terms import Bar
 from countmix.priors import LKJ, HalfNormal
@@ -60,7 +61,9 @@ class RandomEffects:
             )
         self.transform = block_diag(*(standard.transform for standard in standards))
         self.training = np.hstack([standard.matrix.toarray() for standard in standards])
-        self.correlated, at = [], 0  # Ranges of columns.
+        self.aliases = [standard.aliases for standard in standards]  # For each of `linears`.
+        self.correlated = []  # Ranges of columns.
+        at = 0
         for linear, bar in zip(self.linears, bars, strict=True):
             if bar.correlated and len(linear.names) > 1:
                 self.correlated.append(range(at, at + len(linear.names)))
@@ -82,6 +85,14 @@ class RandomEffects:
     def values(self, rows: Frame) -> np.ndarray:
         """Rows by effects, in the data's units."""
         return np.hstack([linear.matrix(rows).toarray() for linear in self.linears])
+
+    def honour(self, stated: Collection[str]) -> None:
+        """Choose the sampler's columns so that these names' priors are on the printed sds."""
+        sds = [f"sd({name}|{self.name})" for name in self.names]
+        if set(stated) & set(sds):
+            change = np.linalg.inv(as_printed(self.transform, sds, stated))
+            self.transform = self.transform @ change
+            self.training = self.training @ change
 
     def default_priors(self, scale: float) -> dict[str, Any]:
         """By name, for latent values of this sd."""

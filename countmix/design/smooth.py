@@ -14,7 +14,7 @@ from scipy import sparse
 
 from countmix.design import table
 from countmix.design.arrays import Block
-from countmix.design.labels import Groups
+from countmix.design.labels import Groups, positions
 from countmix.design.linear import check_size, is_factor
 from countmix.design.rows import Frame
 from countmix.errors import DataError, FormulaError, few
@@ -121,16 +121,26 @@ class Smooth(ABC):
         return np.prod([np.ones(len(rows)), *(rows.numbers(f) for f in self.times)], axis=0)
 
     def copy_and_weight(self, rows: Frame) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's level of `by`, and the number that its curve is multiplied by."""
-        level = np.zeros(len(rows), np.int64)
-        if self.groups:
-            labels = [rows.labels(f) for f in self.by]
-            level = self.groups.find(labels)
-            problem = f"{term_name(self.by)} has levels that the fit did not see"
-            table.refuse(
-                level < 0, rows.index, problem, labels[0], f"It saw {few(self.groups.labels, 8)}."
-            )
-        return level, self._multiplier(rows) / self.multiplier_size
+        """Each row's level of `by`, and the number that its curve is multiplied by.
+
+        A cell of `by` that has no curve gets a weight of zero.
+        """
+        level = self.copy(rows)
+        weight = np.where(level < 0, 0.0, self._multiplier(rows) / self.multiplier_size)
+        return np.maximum(level, 0), weight
+
+    def copy(self, rows: Frame) -> np.ndarray:
+        """Each row's level of `by`; negative where known labels meet in a cell that was empty."""
+        if not self.groups:
+            return np.zeros(len(rows), np.int64)
+        labels = [rows.labels(factor) for factor in self.by]
+        level = self.groups.find(labels)
+        if (level < 0).any():
+            for factor, known, values in zip(self.by, self.groups.parts, labels, strict=True):
+                problem = f"{factor.name} has levels that the fit did not see"
+                unseen = positions(known, values) < 0
+                table.refuse(unseen, rows.index, problem, values, f"It saw {few(known, 8)}.")
+        return level
 
     def matrix(self, rows: Frame) -> sparse.csr_array:
         """The term's columns."""

@@ -7,11 +7,12 @@ centred within its level, and `x^2` is made orthogonal to `x`. Factor columns st
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
+from countmix.design.aliases import Alias, find_aliases
 from countmix.design.linear import Linear
 from countmix.design.rows import Frame
 from countmix.errors import few
@@ -27,6 +28,7 @@ class Standard:
     matrix: sparse.csc_array
     transform: np.ndarray
     constant: np.ndarray | None  # Raw coefficients that give a column of ones.
+    aliases: list[Alias] = field(default_factory=list)  # Among all raw columns, then the covered.
 
 
 def _constant(linear: Linear, raw: sparse.csc_array) -> np.ndarray | None:
@@ -96,6 +98,19 @@ def independent(gram: np.ndarray) -> np.ndarray:
     return keep
 
 
+def _aliases(
+    linear: Linear, standard: Standard, covered: sparse.sparray | None, free: np.ndarray
+) -> list[Alias]:
+    """`free` lists the columns of `covered` that repeat no others."""
+    others = sparse.csc_array((standard.matrix.shape[0], 0) if covered is None else covered)
+    return find_aliases(
+        sparse.csc_array(sparse.hstack([linear.training, others])),
+        np.concatenate([linear.kept, len(linear.all_names) + free]),
+        sparse.csc_array(sparse.hstack([standard.matrix, others[:, free]])),
+        linalg.block_diag(standard.transform, np.eye(len(free))),
+    )
+
+
 def standardise(
     linear: Linear, rows: Frame, covered: sparse.sparray | None = None, centre: bool = True
 ) -> Standard:
@@ -121,5 +136,8 @@ def standardise(
         )
         linear.kept = linear.kept[keep[:size]]
         standard = _standardise(linear, rows, centre)
+    if not keep.all():
+        aliases = _aliases(linear, standard, covered, np.flatnonzero(keep[size:]))
+        standard = replace(standard, aliases=aliases)
     del linear.training
     return standard

@@ -81,14 +81,18 @@ def along(
         frame, curve = frame[::curve].drop(columns=grid.terms), 1
     if contrast:
         name = (grid.by or grid.terms)[0]
-        axis, at = 1 + list(grid.axes).index(name), grid.position(name, reference)
-        draws = compare(np.delete(draws, at, axis), draws.take([at], axis), contrast)
-        frame = frame[np.indices(grid.shape[: draws.ndim - 1])[axis - 1].ravel() != at]
-        curve = curve if grid.by else curve - curve // grid.shape[axis - 1]
+        axis = 1 + list(grid.axes).index(name)
+        at = grid.position(name, reference)
+        others = np.delete(np.arange(draws.shape[axis]), at)
+        if grid.by or not summarize:  # A running sum differs even within a step.
+            others = grid.compared(name, at)
+        frame = frame[np.isin(np.indices(draws.shape[1:])[axis - 1].ravel(), others)]
+        if not grid.by:
+            curve = curve // draws.shape[axis] * len(others)
+        draws = compare(draws.take(others, axis), draws.take([at], axis), contrast)
     draws = draws.reshape(len(draws), -1)
-    if (
-        band == "simultaneous"
-    ):  # Over each curve, or over all groups where curves are single points.
+    if band == "simultaneous":
+        # Over each curve, or over all groups where curves are single points.
         curves = np.split(draws, draws.shape[1] // curve if curve > 1 else 1, axis=1)
         low, high = np.hstack([simultaneous(part, alpha) for part in curves])
     else:
@@ -96,4 +100,5 @@ def along(
     found = pd.DataFrame(
         {"estimate": estimate(draws, contrast), "conf_low": low, "conf_high": high}
     )
-    return pd.concat([frame[frame.columns[::-1]].reset_index(drop=True), found], axis=1)
+    settings = frame[frame.columns[::-1]].rename(columns=grid.headings)
+    return pd.concat([settings.reset_index(drop=True), found], axis=1)

@@ -36,6 +36,12 @@ def simultaneous(draws: np.ndarray, alpha: float) -> np.ndarray:
     """The narrowest band of equal ranks that holds whole curves (Besag et al., 1995)."""
     from scipy.stats import rankdata
 
+    known = ~np.isnan(draws).all(axis=0)
+    if not known.all():
+        band = np.full((2, len(known)), np.nan)
+        if known.any():
+            band[:, known] = simultaneous(draws[:, known], alpha)
+        return band
     depth = np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0)).min(axis=1)
     rank = min(int(np.quantile(depth, 2 * tails(alpha)[0], method="lower")), (len(draws) + 1) // 2)
     return np.sort(draws, axis=0)[[rank - 1, -rank]]

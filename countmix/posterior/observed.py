@@ -52,4 +52,4 @@ def observed_rates(design: Design, grid: Grid, by: list[str], cumulative: bool) 
             if grid.labels[name]
             else frame[name].between(axis.min(), axis.max())
         ]
-    return frame
+    return frame.rename(columns=grid.headings)

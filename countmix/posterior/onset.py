@@ -11,7 +11,7 @@ from scipy import special
 from countmix.design import table
 from countmix.errors import DataError, one_of
 from countmix.posterior.effects import along
-from countmix.posterior.grid import Grid
+from countmix.posterior.grid import Grid, headings
 from countmix.posterior.intervals import interval
 from countmix.posterior.posterior import Posterior
 from countmix.posterior.predictor import Predictor
@@ -19,6 +19,7 @@ from countmix.posterior.serial import links
 
 _SUBJECTS = 256
 _DRAWS = 500
+_COLUMNS = ("first", "first_low", "first_high", "any", "any_low", "any_high", "departs")
 
 
 def _links(posterior: Posterior, grid: Grid, predictor: Predictor) -> np.ndarray:
@@ -95,12 +96,15 @@ def onset(
     zero = _still_zero(posterior, grid, random).reshape(
         -1, len(grid.frame) // len(times), len(times)
     )
+    zero[:, np.isnan(zero).any(axis=(0, 2))] = np.nan  # A path needs every one of its steps.
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
     timed = table.is_time(pd.Series(times))
     gaps = np.diff(table.days(pd.Series(times)) if timed else times.to_numpy(float))
     frame = grid.frame[:: len(times)].drop(columns=name).reset_index(drop=True)
     groups = list(frame.columns)
+    shown = headings(groups, _COLUMNS)
+    frame = frame.rename(columns=shown)
     for label, draws in (("first", zero[..., :-1] @ gaps), ("any", 1 - zero[..., -1])):
         for suffix, values in zip(
             ("", "_low", "_high"), (draws.mean(axis=0), *interval(draws, alpha)), strict=True
@@ -111,7 +115,12 @@ def onset(
         curves = along(posterior, grid, random, alpha, "difference", reference, band=band)
         # Two curves that are both next to zero can differ with certainty, by an amount of no interest.
         threshold = 1e-3 * curves.estimate.abs().max() if threshold is None else threshold
-        apart = curves[(curves.conf_low > threshold) | (curves.conf_high < -threshold)]
-        departs = apart.drop_duplicates(groups)[[*groups, name]].rename(columns={name: "departs"})
-        frame = frame.merge(departs, how="left", on=groups)
+        apart = (curves.conf_low > threshold) | (curves.conf_high < -threshold)
+        settings = curves[[grid.headings[group] for group in groups]]
+        settings = settings.set_axis(list(shown.values()), axis=1)
+        # After a time that cannot be estimated, a departure may not be the first.
+        unknown = curves.estimate.isna().to_numpy().reshape(-1, len(times)).cumsum(axis=1) > 0
+        departs = settings.assign(departs=curves[grid.headings[name]])[apart & ~unknown.ravel()]
+        keys = list(settings.columns)
+        frame = frame.merge(departs.drop_duplicates(keys), how="left", on=keys)
     return frame

@@ -49,17 +49,20 @@ def _plottable(values: Any) -> Any:
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
 
 
-def _split(frame: pd.DataFrame, by: list[str]) -> dict[tuple, pd.DataFrame]:
-    return dict(list(frame.groupby(by, sort=False, observed=True))) if by else {(): frame}
+def _split(frame: pd.DataFrame, grid: Grid, by: list[str]) -> dict[tuple, pd.DataFrame]:
+    keys = [grid.headings[name] for name in by]
+    return dict(list(frame.groupby(keys, sort=False, observed=True))) if by else {(): frame}
 
 
 def _draw_curves(
     axes: Axes, grid: Grid, curves: pd.DataFrame, data: pd.DataFrame | None, by: list[str]
 ) -> None:
-    name, parts = grid.terms[0], _split(curves, by)
-    ordered = bool(by) and curves[by[0]].dtype.kind in "iuf"
+    name = grid.terms[0]
+    heading = grid.headings[name]
+    parts = _split(curves, grid, by)
+    ordered = bool(by) and grid.axes[by[0]].dtype.kind in "iuf"
     points, ticks = (
-        {} if data is None else _split(data, by),
+        {} if data is None else _split(data, grid, by),
         {level: k for k, level in enumerate(grid.axes[name])},
     )
     for k, ((key, part), colour) in enumerate(
@@ -76,11 +79,11 @@ def _draw_curves(
 
         title = ", ".join(map(label, key))
         if grid.labels[name] or len(ticks) < 3:
-            axes.vlines(place(part[name]), part.conf_low, part.conf_high, color=colour)
-            axes.plot(place(part[name]), part.estimate, "o", color=colour, label=f" {title}")
+            axes.vlines(place(part[heading]), part.conf_low, part.conf_high, color=colour)
+            axes.plot(place(part[heading]), part.estimate, "o", color=colour, label=f" {title}")
         else:
             axes.fill_between(
-                place(part[name]),
+                place(part[heading]),
                 part.conf_low,
                 part.conf_high,
                 color=colour,
@@ -88,12 +91,12 @@ def _draw_curves(
                 linewidth=0,
             )
             axes.plot(
-                place(part[name]), part.estimate, color=colour, linewidth=1.8, label=f" {title}"
+                place(part[heading]), part.estimate, color=colour, linewidth=1.8, label=f" {title}"
             )
         if key in points:
             style = {"marker": "x", "s": 25} if grid.labels[name] else {"s": 12, "linewidths": 0}
             axes.scatter(
-                place(points[key][name]),
+                place(points[key][heading]),
                 points[key].iloc[:, -1],
                 color=colour if by else GREY,
                 alpha=0.7,
@@ -126,7 +129,7 @@ def _draw_map(
     title: str,
     limits: tuple,
 ) -> None:
-    x, y = grid.terms
+    x, y = (grid.headings[name] for name in grid.terms)
     heights = surface.pivot(index=y, columns=x, values="estimate")
     image = axes.pcolormesh(
         _plottable(heights.columns),
@@ -147,7 +150,7 @@ def _draw_map(
         }
         axes.scatter(_plottable(data[x]), _plottable(data[y]), c=data.iloc[:, -1], **style)
     axes.figure.colorbar(image, ax=axes, label=title)
-    axes.set(xlabel=label(x), ylabel=label(y))
+    axes.set(xlabel=label(grid.terms[0]), ylabel=label(grid.terms[1]))
 
 
 def _title(design: Design, contrast: str | None, summarize: str | None) -> str:
@@ -239,11 +242,11 @@ def plot_effects(
                 (
                     grid,
                     part,
-                    None if data is None else _split(data, splits).get(key),
+                    None if data is None else _split(data, grid, splits).get(key),
                     key,
                     (curves.estimate.min(), curves.estimate.max()),
                 )
-                for key, part in _split(curves, splits).items()
+                for key, part in _split(curves, grid, splits).items()
             ]
     figure, all_axes = panels(len(jobs))
     title = _title(design, contrast, summarize)

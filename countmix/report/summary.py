@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from countmix.design.design import Design
-from countmix.errors import DataError, FormulaError
-from countmix.posterior.average import MOST_ROWS, average_effects
+from countmix.errors import DataError, FormulaError, few
+from countmix.posterior.average import MOST_ROWS, tabulate_effects
 from countmix.posterior.intervals import describe, tail_probability, tails
 from countmix.posterior.posterior import Posterior
 from countmix.report.tables import Summary, Table, number
@@ -46,6 +46,14 @@ def _scale_note(design: Design) -> str:
         design.power,
         f"Latent scale: these are changes in count^{design.power:g} / {design.power:g}{per}.",
     )
+
+
+def _dropped(design: Design) -> list[str]:
+    names = set(design.fixed.names)
+    dropped = [name for name in design.fixed.linear.all_names if name not in names]
+    if not dropped:
+        return []
+    return [f"No coefficient for {few(dropped, 10)}: empty, or aliased with other terms."]
 
 
 def _header(posterior: Posterior) -> Table:
@@ -115,15 +123,17 @@ def _parameters(
 def _effects(posterior: Posterior, alpha: float) -> tuple[Table, list[str]]:
     title = "Average effects on the expected count"
     try:
-        frame = average_effects(posterior, "fitted", alpha, [], {}, None)
+        frame, notes = tabulate_effects(posterior, "fitted", alpha, [], {}, None)
     except (DataError, FormulaError) as error:  # A predictor cannot be varied alone.
         return Table(title, pd.DataFrame(), [], []), [f"Average effects are not available: {error}"]
     values = frame[["estimate", "conf_low", "conf_high"]].to_numpy(float).reshape(-1, 6)
     labels = (frame.term + ": " + frame.contrast)[::2] if len(frame) else []
-    cells = [[label, *map(number, row)] for label, row in zip(labels, values, strict=True)]
-    notes = [f"Averaged over an even sample of {MOST_ROWS} rows."] * (
-        len(posterior.design.rows) > MOST_ROWS
-    )
+    cells = [
+        [label, *(number(value) or "NaN" for value in row)]
+        for label, row in zip(labels, values, strict=True)
+    ]
+    if len(posterior.design.rows) > MOST_ROWS:
+        notes.append(f"Averaged over an even sample of {MOST_ROWS} rows.")
     return Table(
         title, frame, ["", "ratio", *_ends(alpha), "diff", *_ends(alpha)], cells, notes
     ), []
@@ -150,7 +160,12 @@ def summarise(
     tables = [
         _header(posterior),
         _parameters(
-            "Coefficients", posterior, "fixed", alpha, watched, [_scale_note(design), legend]
+            "Coefficients",
+            posterior,
+            "fixed",
+            alpha,
+            watched,
+            [_scale_note(design), legend, *_dropped(design)],
         ),
         _parameters("Smooths", posterior, "smooths", alpha, watched, bases),
         _parameters("Random effects", posterior, "random", alpha, watched),
