@@ -8,7 +8,7 @@ the total; under a log link that is `exp(coefficient)`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -122,15 +122,16 @@ class _Averager:
         yield from self.contrasts(reading)
 
 
-def tabulate_effects(
+def average_effects(
     posterior: Posterior,
     random: str,
     alpha: float,
     by: list[str],
     at: Mapping[str, Any],
     contrast: str | None,
-) -> tuple[pd.DataFrame, list[str]]:
-    """The frame of `average_effects`, and notes on it."""
+    tell: Callable[[str], None] = warn,
+) -> pd.DataFrame:
+    """A tidy frame: any `by` columns, `term`, `contrast`, `measure`, and the estimate with its interval."""
     design = posterior.design
     variables(design, random, [*by, *at])
     if any(np.ndim(value) for value in at.values()):
@@ -164,20 +165,6 @@ def tabulate_effects(
             f"No average effect is given for {few(dict.fromkeys(missing))}: it needs rows that "
             f"the data cannot estimate. {NOT_ESTIMABLE}"
         )
-    frame = pd.DataFrame(records, columns=[*headings(by, _COLUMNS).values(), *_COLUMNS])
-    return frame, list(dict.fromkeys(notes))
-
-
-def average_effects(
-    posterior: Posterior,
-    random: str,
-    alpha: float,
-    by: list[str],
-    at: Mapping[str, Any],
-    contrast: str | None,
-) -> pd.DataFrame:
-    """A tidy frame: any `by` columns, `term`, `contrast`, `measure`, and the estimate with its interval."""
-    frame, notes = tabulate_effects(posterior, random, alpha, by, at, contrast)
-    for note in notes:
-        warn(note)
-    return frame
+    for note in dict.fromkeys(notes):
+        tell(note)
+    return pd.DataFrame(records, columns=[*headings(by, _COLUMNS).values(), *_COLUMNS])

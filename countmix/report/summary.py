@@ -9,7 +9,7 @@ import pandas as pd
 
 from countmix.design.design import Design
 from countmix.errors import DataError, FormulaError, few
-from countmix.posterior.average import MOST_ROWS, tabulate_effects
+from countmix.posterior.average import MOST_ROWS, average_effects
 from countmix.posterior.intervals import describe, tail_probability, tails
 from countmix.posterior.posterior import Posterior
 from countmix.report.tables import Summary, Table, number
@@ -122,8 +122,9 @@ def _parameters(
 
 def _effects(posterior: Posterior, alpha: float) -> tuple[Table, list[str]]:
     title = "Average effects on the expected count"
+    notes: list[str] = []
     try:
-        frame, notes = tabulate_effects(posterior, "fitted", alpha, [], {}, None)
+        frame = average_effects(posterior, "fitted", alpha, [], {}, None, notes.append)
     except (DataError, FormulaError) as error:  # A predictor cannot be varied alone.
         return Table(title, pd.DataFrame(), [], []), [f"Average effects are not available: {error}"]
     values = frame[["estimate", "conf_low", "conf_high"]].to_numpy(float).reshape(-1, 6)

@@ -6,8 +6,9 @@ import countmix as cm
 
 
 @pytest.fixture(autouse=True)
-def priors_for_any_parameterisation():
-    """These tests state every prior, and compare the sampler with draws from that same prior."""
+def expected_notes():
+    """These tests set every prior and the dispersion terms on purpose."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The prior for .* is not for the printed", cm.DataWarning)
+        warnings.filterwarnings("ignore", "dispersion= replaces the default", cm.DataWarning)
         yield
