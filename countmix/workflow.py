@@ -16,6 +16,7 @@ from countmix.design.source import Source
 from countmix.errors import ConvergenceWarning, DataError, FormulaError, few, suggestion, warn
 from countmix.model import CountMix, callers_names, split_options
 from countmix.native.algebra import one_blas_thread
+from countmix.native.threads import in_turn
 from countmix.posterior import diagnostics
 from countmix.posterior.fitting import check_resources, checked_run, derived_seed, fit_design
 from countmix.posterior.grid import as_names
@@ -43,6 +44,7 @@ _COLUMNS = (
 )
 
 
+@in_turn()
 def load(
     path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = None
 ) -> CountMixResults:
@@ -59,6 +61,7 @@ def load(
     return CountMixResults(model, posterior)
 
 
+@in_turn()
 def compare(fits: Mapping[Any, CountMixResults | Score]) -> pd.DataFrame:
     """Rank fits of the same data, best first, by `loo()` or by scores that you pass instead.
 
@@ -73,6 +76,7 @@ def compare(fits: Mapping[Any, CountMixResults | Score]) -> pd.DataFrame:
     return rank({name: fit if isinstance(fit, Score) else fit.loo() for name, fit in fits.items()})
 
 
+@in_turn()
 def table(
     fits: Sequence[Any] | Mapping[str, Any], *, alpha: float | None = None, digits: int = 3
 ) -> Summary:
@@ -96,6 +100,7 @@ def _fit_one(source: Source, run: Run, alpha: float) -> pd.DataFrame:
     return found.assign(nobs=len(design.rows), warning=" ".join(said) or None)
 
 
+@in_turn()
 def fit_many(
     formula: str,
     data: Any,

@@ -33,7 +33,7 @@ def test_imports_point_one_way():
                 name,
             )
             assert package != "pandas" or layer not in ("native", "sampler"), path
-            assert package != "formulaic" or path.name == "engine.py", path
+            assert package != "formulaic" or path.name in ("engine.py", "legacy.py"), path
 
 
 def test_heavy_imports_wait():

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from countmix import limits
+from countmix.design.values import floats
 from countmix.errors import whole_number
 from countmix.formula.engine import stateful_transform
 
@@ -78,3 +80,47 @@ def plain_basis(
     else:
         _state["notes"] = range_note("The predictor", x, *_state["knots"][[0, -1]])
     return b_splines(x, _state["knots"], degree).toarray()[:, 0 if include_intercept else 1 :]
+
+
+@stateful_transform
+def natural_basis(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    _state: Any = None,
+) -> pd.DataFrame:
+    """R's `ns`: cubic B-splines, combined so that they are straight at and beyond both ends."""
+    from scipy.interpolate import BSpline
+
+    x = floats(x)
+    first = 0 if intercept else 1
+    if "knots" not in _state:
+        ends = np.array([x.min(), x.max()]) if Boundary_knots is None else floats(Boundary_knots)
+        if knots is None:
+            least = 2 - first
+            inner = (
+                whole_number("df", least if df is None else df, least, limits.BASIS_SIZE) - least
+            )
+            within = x[(x >= ends.min()) & (x <= ends.max())]
+            knots = np.quantile(within, np.linspace(0, 1, inner + 2)[1:-1])
+        elif df not in (None, np.size(knots) + 2 - first):
+            raise ValueError(
+                f"{np.size(knots)} knots give df={np.size(knots) + 2 - first}, not {df}"
+            )
+        knots = np.sort(floats(knots))
+        inside = np.all((knots > ends.min()) & (knots < ends.max()))
+        if len(ends) != 2 or not np.ptp(ends) > 0 or len(knots) > limits.BASIS_SIZE or not inside:
+            raise ValueError(
+                f"it needs up to {limits.BASIS_SIZE} knots, strictly between {ends.min():g} and "
+                f"{ends.max():g}; where values repeat, lower df"
+            )
+        _state["knots"] = np.concatenate([[ends.min()] * 4, knots, [ends.max()] * 4])
+    else:
+        _state["notes"] = range_note("The predictor", x, *_state["knots"][[0, -1]])
+    knots = _state["knots"]
+    bends = BSpline(knots, np.eye(len(knots) - 4), 3)(knots[[0, -1]], nu=2)[:, first:]
+    straight = np.linalg.qr(bends.T, mode="complete").Q[:, 2:]
+    basis = b_splines(x, knots, 3)[:, first:] @ straight
+    return pd.DataFrame(basis, columns=[str(k + 1) for k in range(basis.shape[1])])

@@ -110,9 +110,7 @@ class Design:
     def _offsets(self, formula: Formula) -> list[Expression]:
         offsets, options = list(formula.offsets), self.options
         if options.exposure:
-            offsets.append(
-                Expression(f"log({options.exposure})", f"np.log(Q({options.exposure!r}))")
-            )
+            offsets.append(Expression.column(options.exposure).inside("log"))
         return offsets + ([Expression.column(options.offset)] if options.offset else [])
 
     def _usable(self, rows: Frame) -> Frame:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from countmix.design import intake, table
 from countmix.design.aliases import estimable
+from countmix.design.dates import as_times
 from countmix.design.design import Design
 from countmix.design.exposure import given_exposure, offsets_to_read
 from countmix.design.matrices import as_new_rows
@@ -74,25 +75,53 @@ def _require(frame: pd.DataFrame, names: list[str], what: str, mend: str = "") -
     return names
 
 
-def _like_training(design: Design, data: pd.DataFrame) -> pd.DataFrame:
-    """Restore the order of categories, and dates given as text."""
+def _as_fitted_time(fitted: pd.Series, values: pd.Series, index: pd.Index) -> pd.Series:
+    """A time of the fit's kind. Naive stamps are in the fit's zone."""
+    if fitted.dtype.kind == "M":
+        values = as_times(values, index)
+        if isinstance(values.dtype, pd.PeriodDtype):
+            values = values.dt.to_timestamp()
+        if values.dtype.kind != "M":
+            raise TypeError
+        if values.dt.tz is None:
+            values = values.dt.tz_localize(fitted.dt.tz)
+        values = values if fitted.dt.tz is None else values.dt.tz_convert(fitted.dt.tz)
+        same_unit = values.dt.as_unit(fitted.dt.unit)  # For code that reads the raw ticks.
+        return same_unit if (same_unit == values)[values.notna()].all() else values
+    if table.is_labels(values):
+        return values.astype(fitted.dtype)
+    if not table.is_time(values) or (values.dtype.kind == "m") != (fitted.dtype.kind == "m"):
+        raise TypeError
+    return values
+
+
+def _as_fitted(fitted: pd.Series, values: pd.Series, index: pd.Index) -> pd.Series:
+    dtype = fitted.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and values.dropna().isin(dtype.categories).all():
+        return pd.Series(pd.Categorical(values.astype(object), dtype=dtype), values.index)
+    if values.isna().all():
+        return values
+    if table.is_time(fitted):
+        return _as_fitted_time(fitted, values, index)
+    if dtype.kind in "biuf" and table.is_time(values):
+        raise TypeError
+    if dtype.kind == "f" and values.dtype.kind == "b":  # 0.2.0 saved flags with gaps as floats.
+        return values.astype(float)
+    return values
+
+
+def _like_training(design: Design, data: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    """Restore the order of categories and the form of times, and refuse another kind of value."""
     for name in data.columns:
-        dtype, values = design.rows.data[name].dtype, data[name]
-        if isinstance(dtype, pd.CategoricalDtype) and values.dropna().isin(dtype.categories).all():
-            data[name] = pd.Categorical(values.astype(object), dtype=dtype)
-        elif (
-            table.is_time(design.rows.data[name])
-            and not table.is_time(values)
-            and values.notna().any()
-        ):
-            try:
-                if not table.is_labels(values):
-                    raise TypeError
-                data[name] = values.astype(dtype)
-            except (ValueError, TypeError):
-                raise DataError(
-                    f"{name} held {dtype} at the fit, but now holds {few(values, 3)}."
-                ) from None
+        fitted = design.rows.data[name]
+        try:
+            data[name] = _as_fitted(fitted, data[name], index)
+        except DataError:
+            raise
+        except (ValueError, TypeError):
+            raise DataError(
+                f"{name} held {fitted.dtype} at the fit, but now holds {few(data[name], 3)}."
+            ) from None
     return data
 
 
@@ -167,7 +196,7 @@ class _HoldingScope:
 
 def as_rows(design: Design, data: pd.DataFrame) -> Frame:
     """Rows that were made from the fit's own, and so hold only columns that the model uses."""
-    columns = _like_training(design, intake.read_columns(data, data.columns))
+    columns = _like_training(design, intake.read_columns(data, data.columns), data.index)
     for name in columns:
         table.refuse(columns[name].isna().to_numpy(), data.index, f"{name} is missing")
     return Frame(design.scope, columns, data.index)
@@ -243,7 +272,8 @@ def encode(
     else:
         mend = "Add it, or pass exposure=."
     exposures = _require(frame, scope.columns(offsets), "exposure", mend)
-    data = _like_training(design, intake.read_columns(frame, dict.fromkeys(needed + exposures)))
+    data = intake.read_columns(frame, dict.fromkeys(needed + exposures))
+    data = _like_training(design, data, frame.index)
     complete = data[needed].notna().all(axis=1).to_numpy()
     rows = Frame(scope, data, frame.index).where(complete)
     rows.notes += notes

@@ -17,7 +17,7 @@ from countmix.design.rows import Frame
 from countmix.design.scope import Scope
 from countmix.design.source import Source
 from countmix.design.subset import select
-from countmix.errors import DataError, few, suggestion
+from countmix.errors import DataError, FormulaError, few, suggestion
 from countmix.formula.expression import Expression, dotted_name
 from countmix.formula.parse import parse
 from countmix.formula.terms import Formula
@@ -61,6 +61,10 @@ def gather(
     columns = list(frame.columns)
     dotted = [name for name in columns if name not in outside_dot]
     parsed = parse(formula, dotted)
+    for factor in parsed.removed:
+        if factor.name not in columns and dotted_name(factor.tree):
+            hint = suggestion(factor.name, columns)
+            raise FormulaError(f"There is no column {factor.name!r} to take away. {hint}")
     added = {}
     for expression in [parsed.response, *predictors(parsed), *structure(parsed), *parsed.offsets]:
         settings = {
@@ -97,8 +101,6 @@ def gather(
     if added and parse(formula, [*dotted, *added]) != parsed:
         raise DataError(f"With a '.' in the formula, {few(added)} must be a column of the data.")
     frame = frame.assign(**added)
-    if isinstance(subset, str):
-        frame = table.detached(frame, [name for name in columns if name in subset])
     if subset is not None:
         frame = frame[select(frame, subset, context)]
     if options.get("priors") is None:

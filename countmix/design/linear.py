@@ -12,13 +12,13 @@ from scipy import sparse
 
 from countmix import limits
 from countmix.design import table
-from countmix.design.functions import Labelled
 from countmix.design.labels import check_text_factor, levels_of, positions
 from countmix.design.rows import Frame
+from countmix.design.values import Labelled
 from countmix.errors import DataError, FormulaError, few
 from countmix.formula import engine
 from countmix.formula.expression import Expression
-from countmix.formula.terms import Term
+from countmix.formula.terms import Term, term_name
 
 
 def check_size(columns: float, entries: float) -> None:
@@ -59,6 +59,7 @@ class Linear:
                 self.levels[factor] = levels_of(factor.name, labels, rows.notes, order)
                 if not isinstance(value, Labelled):
                     check_text_factor(factor.name, labels, self.levels[factor], rows.notes)
+        self._note_lone_flags(rows)
         values = self._values(rows)
         widths = {
             f: len(self.levels[f])
@@ -79,6 +80,21 @@ class Linear:
                 f"Two columns would share a name among {few(self.all_names, 12)}; rename one."
             )
         self.kept = np.arange(len(self.all_names))
+
+    def _note_lone_flags(self, rows: Frame) -> None:
+        """R codes a flag as a factor, which has two columns where the term's margin is absent."""
+        present = set(map(frozenset, self.terms))
+        for term in self.terms:
+            for factor in term:
+                has_margin = frozenset(term) - {factor} in present
+                if has_margin or factor in self.levels or (len(term) == 1 < len(self.terms)):
+                    continue
+                if getattr(rows.scope.evaluate(factor, rows), "dtype", None) == np.bool_:
+                    rows.notes.append(
+                        f"In {term_name(term)}, {factor.name} is one column of 0 and 1, where R "
+                        f"would give each value its own. Write C({factor.name}) for that, or "
+                        f"as.numeric({factor.name}) to keep this."
+                    )
 
     @property
     def names(self) -> list[str]:

@@ -45,13 +45,9 @@ def read_counts(response: Expression, rows: Frame, upper: float) -> np.ndarray:
 
 def _logged(offset: Expression) -> Expression | None:
     """The `t` of `log(t)`."""
-    call = offset.tree
-    if (
-        isinstance(call, ast.Call)
-        and dotted_name(call.func) in ("log", "np.log")
-        and len(call.args) == 1
-    ):
-        return Expression.of(call.args[0])
+    match offset.tree:
+        case ast.Call(function, [exposure], []) if dotted_name(function) in ("log", "np.log"):
+            return Expression.of(exposure)
     return None
 
 

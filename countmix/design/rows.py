@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from countmix.design import table
-from countmix.design.functions import Labelled
 from countmix.design.scope import Scope
+from countmix.design.values import Labelled
 from countmix.errors import DataError, FormulaError, suggestion
 from countmix.formula.expression import Expression, dotted_name
 

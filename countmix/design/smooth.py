@@ -32,7 +32,9 @@ class Smooth(ABC):
         self.axes = term.axes
         self.by = term.by + tuple(f for f in term.times if is_factor(f, rows))
         self.times = tuple(f for f in term.times if f not in self.by)
-        inside = [axis.name for axis in term.axes] + [f"by={f.name}" for f in term.by]
+        inside = [axis.name for axis in term.axes] + (
+            [f"by={term_name(term.by)}"] if term.by else []
+        )
         self.name = f"{term.function}({', '.join(inside)})" + "".join(
             f":{f.name}" for f in term.times
         )

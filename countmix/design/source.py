@@ -30,12 +30,12 @@ class Source:
 
     def terms(self) -> Formula:
         """The formula's terms."""
-        return parse(self.formula, list(self.data.columns))
+        return parse(self.formula, list(self.data.columns), self.legacy)
 
     def dispersion_terms(self) -> list[Term] | None:
         """Those of `dispersion=`, if it was given."""
         text = self.options.dispersion
-        return None if text is None else parse_dispersion(text)
+        return None if text is None else parse_dispersion(text, self.legacy)
 
     def scope(self) -> Scope:
         """What the formula's names stand for."""
@@ -55,3 +55,12 @@ class Source:
             name: importlib.import_module(module) for name, module in state.pop("modules").items()
         }
         vars(self).update(state, context=state["context"] | modules)
+
+
+def misread_note(source: Source) -> str:
+    """What a user must know of a model that is kept as an earlier release read it."""
+    return (
+        f"countmix 0.2.0 and earlier misread the formula {source.formula!r} or its options. This "
+        "fit keeps that reading, so it is not the model that was asked for. Refit it with "
+        "countmix.fit; CHANGELOG.md lists what was misread."
+    )

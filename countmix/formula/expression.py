@@ -1,111 +1,100 @@
-"""One factor of a formula: a column's name, or Python code as an R user might type it."""
+"""One factor of a formula: a column or code, with the name that it is printed under."""
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import keyword
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
-from countmix import limits
 from countmix.errors import FormulaError, suggestion
+from countmix.formula.syntax import call_node, read_code, text_of
+from countmix.formula.tokens import respaced, tokenise
 
 LABEL_FUNCTIONS = ("C", "factor")
 
 
-def _outside_quotes(text: str) -> Iterator[tuple[str, str]]:
-    """Split code into (quote, piece) pairs, where unquoted pieces have an empty quote."""
-    quote, piece, escaped = "", "", False
-    for letter in text:
-        if quote and letter == quote and not escaped:
-            yield quote, piece
-            quote, piece = "", ""
-        elif not quote and letter in "'\"`":
-            yield "", piece
-            quote, piece = letter, ""
-        else:
-            piece += letter
-        escaped = letter == "\\" and not escaped and quote != "`"
-    if quote:
-        raise FormulaError(f"The quote {quote} is never closed in {text!r}.")
-    yield "", piece
-
-
-def check_brackets(text: str) -> None:
-    """Refuse brackets that do not match or nest too deeply."""
-    waiting: list[str] = []
-    for letter in "".join(piece for quote, piece in _outside_quotes(text) if not quote):
-        if letter in "([{":
-            waiting.append(")]}"["([{".index(letter)])
-        elif letter in ")]}" and (not waiting or waiting.pop() != letter):
-            raise FormulaError(f"Unbalanced brackets: the {letter!r} in {text!r} closes nothing.")
-        if len(waiting) > limits.FORMULA_NESTING:
-            raise FormulaError(f"Brackets may nest at most {limits.FORMULA_NESTING} deep.")
-    if waiting:
-        raise FormulaError(f"Unbalanced brackets: {text!r} lacks a closing {waiting[-1]!r}.")
-
-
-def without_r_names(text: str) -> str:
-    """Respell the one common R function whose name Python cannot parse."""
-    return "".join(
-        f"{quote}{piece}{quote}" if quote else piece.replace("as.factor(", "factor(")
-        for quote, piece in _outside_quotes(text)
-    )
-
-
-def _as_python(text: str) -> str:
-    return "".join(
-        f"Q({piece!r})"
-        if quote == "`"
-        else f"{quote}{piece}{quote}"
-        if quote
-        else piece.replace("^", "**")
-        for quote, piece in _outside_quotes(text)
-    )
-
-
 def dotted_name(node: ast.AST) -> str | None:
     """The name that `a`, `a.b.c` or `Q("a")` spells."""
-    if isinstance(node, ast.Name):
-        return node.id
-    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name | ast.Attribute):
-        owner = dotted_name(node.value)
-        return owner and f"{owner}.{node.attr}"
-    quoted = isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q"
-    if quoted and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):  # type: ignore[attr-defined]
-        return str(node.args[0].value)  # type: ignore[attr-defined]
+    match node:
+        case ast.Name(id=name):
+            return name
+        case ast.Attribute(value=ast.Name() | ast.Attribute() as value, attr=attribute):
+            owner = dotted_name(value)
+            return owner and f"{owner}.{attribute}"
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)], keywords=[]):
+            return str(name)
     return None
+
+
+def _as_python_prints(text: str) -> str:
+    """Python's layout of the text, keeping the backticks that a name needs."""
+    pieces: list[str] = []
+    names: list[str] = []
+    for token in tokenise(text)[:-1]:
+        name = token.text.strip("`")
+        if token.kind == "backtick" and (keyword.iskeyword(name) or not name.isidentifier()):
+            name = f"_backtick{len(names)}_"
+            names.append(token.text)
+        pieces.append(name)
+    printed = ast.unparse(ast.parse(" ".join(pieces), mode="eval"))
+    return re.sub(r"_backtick(\d+)_", lambda alias: names[int(alias[1])], printed)
+
+
+def _printed(text: str) -> str:
+    """Code is named as formulaic names it, unless Python's layout would change its meaning.
+
+    Python's `^` binds loosely, so it prints `(x - 5)^2` without the parentheses.
+    """
+    try:
+        printed = _as_python_prints(text)
+        if ast.dump(read_code(printed)) == ast.dump(read_code(text)):
+            return printed
+    except (SyntaxError, ValueError, IndexError, MemoryError):
+        pass
+    return respaced(text)
+
+
+class _Respeller(ast.NodeTransformer):
+    """`as.factor` is printed, and treated, as `factor`."""
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if dotted_name(node) == "as.factor":
+            return ast.Name("factor", ast.Load())
+        return self.generic_visit(node)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """`name` is how it is printed, and `code` is plain Python."""
+    """`name` is how it is printed, and `tree` is what it means: see `formula.syntax`."""
 
     name: str
-    code: str
+    tree: ast.expr = field(compare=False, repr=False)
+    _meaning: str = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_meaning", ast.dump(self.tree))
 
     @classmethod
     def column(cls, name: str) -> Expression:
         """A column, whatever its name."""
-        return cls(name, f"Q({name!r})")
+        return cls(name, call_node("Q", ast.Constant(name)))
 
     @classmethod
-    def python(cls, text: str) -> Expression:
-        """Code that may use backticks for names, and `^` for powers."""
-        return cls(text, _as_python(text))
+    def typed(cls, node: ast.expr) -> Expression:
+        """Code that the user typed as a factor of a term."""
+        text = re.sub(r"""('[^']*'|"[^"]*"|`[^`]*`)|\bas\.(factor\()""", r"\1\2", text_of(node))
+        return cls(_printed(text), _Respeller().visit(node))
 
     @classmethod
     def of(cls, node: ast.expr) -> Expression:
         """A part of another expression."""
-        return cls(dotted_name(node) or ast.unparse(node), ast.unparse(node))
+        return cls(dotted_name(node) or ast.unparse(node), node)
 
-    @cached_property
-    def tree(self) -> ast.expr:
-        """The parsed code."""
-        try:
-            return ast.parse(self.code.strip(), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise FormulaError(f"Cannot read {self.name!r}: {error}") from None
+    def inside(self, function: str) -> Expression:
+        """A function of this expression."""
+        return Expression(f"{function}({self.name})", call_node(function, self.tree))
 
     @property
     def function(self) -> str | None:
@@ -114,8 +103,11 @@ class Expression:
 
     def unlabelled(self) -> Expression:
         """The `g` of `C(g)` or `factor(g)`."""
-        arguments = self.tree.args if self.function in LABEL_FUNCTIONS else []  # type: ignore[attr-defined]
-        return Expression.of(arguments[0]).unlabelled() if arguments else self
+        call = self.tree
+        if self.function not in LABEL_FUNCTIONS or not isinstance(call, ast.Call) or not call.args:
+            return self
+        renames = len(call.args) > 2 or any(word.arg == "labels" for word in call.keywords)
+        return self if renames else Expression.of(call.args[0]).unlabelled()
 
     def arguments(self, keywords: Sequence[str]) -> tuple[list[Expression], dict[str, Expression]]:
         """A call's positional and keyword arguments."""

@@ -1,14 +1,21 @@
-"""Sorting a formula's terms into fixed effects, smooths, random effects, offsets and AR(1)."""
+"""Sorting a formula's terms into fixed effects, smooths, random effects, offsets and AR(1).
+
+With `legacy`, text means what it did in 0.2.0: see `formula.legacy`.
+"""
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
 
 from countmix.errors import FormulaError
-from countmix.formula import engine
+from countmix.formula import legacy as released
+from countmix.formula.algebra import Expander, as_factor, bar_sides, variables
 from countmix.formula.expression import Expression
-from countmix.formula.terms import Formula, Serial, SmoothTerm, Term, term_name
+from countmix.formula.syntax import is_parenthesised, read_formula, text_of
+from countmix.formula.terms import Bar, Formula, Serial, SmoothTerm, Term, term_name
 
 _SPLINE = ("df", "degree", "knots", "by", "penalty", "cyclic", "monotone")
 _PLAIN = ("include_intercept", "lower_bound", "upper_bound")
@@ -20,11 +27,19 @@ _KEYWORDS = {
 SPECIAL = ("offset", "ar1", *_KEYWORDS)
 
 
+@contextmanager
+def _shallow(text: str) -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise FormulaError(f"{text[:60]}... is nested too deeply.") from None
+
+
 def _is_plain_basis(factor: Expression) -> bool:
     if factor.function not in ("bs", "s"):
         return False
     penalty = factor.arguments(_KEYWORDS[factor.function])[1].get("penalty")
-    return penalty is not None and penalty.code == "None"
+    return penalty is not None and penalty.name == "None"
 
 
 def _special(term: Term) -> list[Expression]:
@@ -33,8 +48,23 @@ def _special(term: Term) -> list[Expression]:
 
 def as_labels(factor: Expression) -> Expression:
     """`C(g)` for `g`."""
-    inner = factor.unlabelled()
-    return Expression(f"C({inner.name})", f"C({inner.code})")
+    return factor.unlabelled().inside("C")
+
+
+def _by_factors(by: Expression) -> Term:
+    """The `a` and `b` of `by=a:b`."""
+    match by.tree:
+        case ast.Slice(lower=ast.expr() as left, upper=ast.expr() as right):
+            return _by_factors(Expression.of(left)) + _by_factors(Expression.of(right))
+    return (by.unlabelled(),)
+
+
+def _refuse_two_sizes(call: Expression) -> None:
+    positional, options = call.arguments(_KEYWORDS[str(call.function)])
+    sizes = [f"{word}={options[word].name}" for word in ("df", "k") if word in options]
+    sizes += [size.name for size in positional[1:2] if isinstance(size.tree, ast.Constant)]
+    if len(sizes) > 1:
+        raise FormulaError(f"{call.name}: {' and '.join(sizes)} both set df, the size; give one.")
 
 
 def _smooth(call: Expression, term: Term) -> SmoothTerm:
@@ -47,14 +77,12 @@ def _smooth(call: Expression, term: Term) -> SmoothTerm:
             raise FormulaError(
                 f"{call.name}: a spline takes one predictor. For a surface use gp(x, y)."
             )
-        if "k" in options and "df" in options:
-            raise FormulaError(f"{call.name}: k and df are the same setting; give one.")
         options = {"df" if word == "k" else word: value for word, value in options.items()}
         for word in set(options) & set(_PLAIN):
             raise FormulaError(f"{call.name}: {word} applies only with penalty=None.")
     if not axes:
         raise FormulaError(f"{call.name} needs a predictor, as in {function}(x).")
-    by = (options.pop("by").unlabelled(),) if "by" in options else ()
+    by = _by_factors(options.pop("by")) if "by" in options else ()
     return SmoothTerm(function, tuple(axes), by, tuple(f for f in term if f != call), options)
 
 
@@ -62,23 +90,38 @@ def _split_plain_by(term: Term) -> list[Term]:
     """A plain basis with `by=g` is `C(g) + C(g):basis`."""
     for factor in filter(_is_plain_basis, term):
         if by := factor.arguments(_KEYWORDS[str(factor.function)])[1].get("by"):
-            call = ast.parse(factor.code, mode="eval").body
-            call.keywords = [word for word in call.keywords if word.arg != "by"]  # type: ignore[attr-defined]
+            assert isinstance(factor.tree, ast.Call)
+            keywords = [word for word in factor.tree.keywords if word.arg != "by"]
+            basis = Expression.of(ast.Call(factor.tree.func, factor.tree.args, keywords))
             others = tuple(f for f in term if f != factor)
-            return [(*others, as_labels(by)), (*others, Expression.of(call), as_labels(by))]
+            labels = tuple(map(as_labels, _by_factors(by)))
+            return [(*others, *labels), (*others, basis, *labels)]
     return [term]
 
 
-def _serial(call: Expression) -> Serial:
+def _serial(call: Expression, legacy: bool) -> Serial:
     usage = f"Cannot read {call.name}. Write ar1(time|subject), or ar1(time) for a single series."
-    inside = call.name.partition("(")[2].rpartition(")")[0]
-    if len(call.arguments(())[0]) != 1:
+    arguments = call.arguments(())[0]
+    if len(arguments) != 1:
         raise FormulaError(usage)
-    _, terms, bars = engine.read(f"({inside})", ())
+    terms: list[Term] = []
+    bars: list[Bar] = []
+    if legacy:
+        _, terms, bars = released.read(call.name.removeprefix("ar1"), ())
+    elif bar_sides(arguments[0].tree):
+        bars = Expander().bars(arguments[0].tree)
+    else:
+        terms, bars = Expander().side(arguments[0].tree)
     times = [term for term in (bars[0].terms if bars else terms) if term]
     if len(times) != 1 or len(times[0]) != 1 or (bars and any(terms)):
         raise FormulaError(usage)
-    return Serial(times[0][0].unlabelled(), max((bar.group for bar in bars), key=len, default=()))
+    groups = [bar.group for bar in bars]
+    if not legacy and not all(set(outer) < set(inner) for outer, inner in pairwise(groups)):
+        raise FormulaError(
+            f"{call.name}: a row belongs to one series. For a series in each combination of "
+            "factors, write ar1(time|a:b)."
+        )
+    return Serial(times[0][0].unlabelled(), max(groups, key=len, default=()))
 
 
 def _refuse_special(terms: Sequence[Term], where: str) -> None:
@@ -88,40 +131,89 @@ def _refuse_special(terms: Sequence[Term], where: str) -> None:
             raise FormulaError(f"{call.name} cannot be used {where}.{hint}")
 
 
-def parse(text: str, columns: Sequence[str] = ()) -> Formula:
-    """Read a model's formula. `columns` is what a `.` stands for."""
-    response, terms, bars = engine.read(text, columns)
-    if not response or len(response) != 1 or len(response[0]) != 1:
-        raise FormulaError(f"The formula needs one response left of a ~, as in 'y ~ x': {text!r}.")
-    _refuse_special(response, "as the response")
-    formula = Formula(response[0][0], bars=list(dict.fromkeys(bars)))
-    for bar in bars:
-        _refuse_special([*bar.terms, bar.group], "inside a random-effect term")
+def _response(node: ast.expr) -> Expression:
+    """As in R, the left side is code. To patsy `a + b` is two responses, so that is refused."""
+    is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+    if bar_sides(node) or isinstance(node, ast.Slice) or (is_sum and not is_parenthesised(node)):
+        raise FormulaError(
+            f"The formula needs one response left of the ~, not {text_of(node)}. For a sum write "
+            "I(a + b), and for several responses use fit_many."
+        )
+    return as_factor(node)
+
+
+def _read(text: str, columns: Sequence[str], legacy: bool) -> tuple[Formula, list[Term]]:
+    """The response and the bars, and the terms that are still to be sorted."""
+    no_response = f"The formula needs one response left of a ~, as in 'y ~ x': {text!r}."
+    if legacy:
+        responses, terms, bars = released.read(text, columns)
+        if not responses or len(responses) != 1 or len(responses[0]) != 1:
+            raise FormulaError(no_response)
+        return Formula(responses[0][0], bars=list(dict.fromkeys(bars))), terms
+    left, right = read_formula(text)
+    if left is None:
+        raise FormulaError(no_response)
+    response = _response(left)
+    taken = variables(response.tree)
+    expander = Expander([name for name in columns if name not in taken])
+    terms, bars = expander.side(right)
+    _refuse_repeated_sizes([*terms, *(term for bar in bars for term in bar.terms)])
+    return Formula(response, bars=list(dict.fromkeys(bars)), removed=expander.removed), terms
+
+
+def _refuse_repeated_sizes(terms: Sequence[Term]) -> None:
     for term in terms:
-        special = _special(term)
-        if not special:
-            formula.fixed += _split_plain_by(term)
-        elif len(special) == 1 and special[0].function in _KEYWORDS:
-            formula.smooths.append(_smooth(special[0], term))
-        elif len(term) > 1:
-            hint = "For a surface use gp(x, y)." if len(special) > 1 else "Add it on its own."
-            raise FormulaError(f"{special[0].name} cannot be part of {term_name(term)}. {hint}")
-        elif term[0].function == "offset":
-            arguments = term[0].arguments(())[0]
-            if len(arguments) != 1:
-                raise FormulaError("offset() takes one argument, as in offset(log(days)).")
-            formula.offsets += arguments
-        elif formula.serial:
-            raise FormulaError("A formula can have only one ar1() term.")
-        else:
-            formula.serial = _serial(term[0])
+        for factor in term:
+            if factor.function in ("bs", "s"):
+                _refuse_two_sizes(factor)
+
+
+def _add_term(formula: Formula, term: Term, legacy: bool) -> None:
+    special = _special(term)
+    if not special:
+        formula.fixed += _split_plain_by(term)
+    elif len(special) == 1 and special[0].function in _KEYWORDS:
+        formula.smooths.append(_smooth(special[0], term))
+    elif len(term) > 1:
+        hint = "For a surface use gp(x, y)." if len(special) > 1 else "Add it on its own."
+        raise FormulaError(f"{special[0].name} cannot be part of {term_name(term)}. {hint}")
+    elif term[0].function == "offset":
+        arguments = term[0].arguments(())[0]
+        if len(arguments) != 1:
+            raise FormulaError("offset() takes one argument, as in offset(log(days)).")
+        formula.offsets += arguments
+    elif formula.serial:
+        raise FormulaError("A formula can have only one ar1() term.")
+    else:
+        formula.serial = _serial(term[0], legacy)
+
+
+def parse(text: str, columns: Sequence[str] = (), legacy: bool = False) -> Formula:
+    """Read a model's formula. `columns` is what a `.` stands for."""
+    with _shallow(text):
+        formula, terms = _read(text, columns, legacy)
+        _refuse_special([(formula.response,)], "as the response")
+        for bar in formula.bars:
+            _refuse_special([*bar.terms, bar.group], "inside a random-effect term")
+        for term in terms:
+            _add_term(formula, term, legacy)
     return formula
 
 
-def parse_dispersion(text: str) -> list[Term]:
+def parse_dispersion(text: str, legacy: bool = False) -> list[Term]:
     """Read the formula for the log of the residual sd."""
-    response, terms, bars = engine.read(text, ())
-    if response is not None or bars:
-        raise FormulaError(f"dispersion takes fixed effects only, such as '~ arm', not {text!r}.")
-    _refuse_special(terms, "in dispersion")
-    return [(), *(part for term in terms if term for part in _split_plain_by(term))]
+    with _shallow(text):
+        if legacy:
+            response, terms, bars = released.read(text, ())
+            fixed_only = response is None and not bars
+        else:
+            left, right = read_formula(text)
+            terms, bars = Expander().side(right)
+            fixed_only = left is None and not bars and "." not in variables(right)
+            _refuse_repeated_sizes(terms)
+        if not fixed_only:
+            raise FormulaError(
+                f"dispersion takes named fixed effects only, such as '~ arm', not {text!r}."
+            )
+        _refuse_special(terms, "in dispersion")
+        return [(), *(part for term in terms if term for part in _split_plain_by(term))]

@@ -52,3 +52,5 @@ class Formula:
     bars: list[Bar] = field(default_factory=list)
     offsets: list[Expression] = field(default_factory=list)
     serial: Serial | None = None
+    # Taken away from a `.` that did not hold them. A stored model keeps no such column.
+    removed: list[Expression] = field(default_factory=list, compare=False)

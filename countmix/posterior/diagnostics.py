@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from countmix.design.source import misread_note
 from countmix.errors import few
 from countmix.posterior.posterior import Posterior
 from countmix.sampler.chain import HEAVIEST_TAIL
@@ -95,6 +96,8 @@ def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
             f"The coefficients' precision was singular to rounding in {failures} steps. Remove "
             "nearly collinear terms, or tighten their priors."
         )
+    if design.source.legacy:
+        found.append(misread_note(design.source))
     for k, smooth in enumerate(design.smooths):
         found += smooth.concerns(posterior[f"hyper/{k}"])
     return found

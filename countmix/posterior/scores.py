@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import special
 
 from countmix.design.design import Design
-from countmix.design.encode import encode
+from countmix.design.encode import NOT_ESTIMABLE, encode
 from countmix.design.labels import Groups
 from countmix.design.source import Source
-from countmix.errors import DataError, suggestion, whole_number
+from countmix.errors import DataError, few, suggestion, warn, whole_number
 from countmix.posterior import diagnostics
 from countmix.posterior.fitting import derived_seed, fit_design
 from countmix.posterior.posterior import Posterior
@@ -53,7 +53,7 @@ class Score:
     @property
     def elpd(self) -> float:
         """The sum over rows."""
-        return float(self.pointwise.sum())
+        return float(self.pointwise.sum(skipna=False))
 
     @property
     def se(self) -> float:
@@ -131,9 +131,8 @@ def _score_fold(
         design, source.data[held_out], also=design.series.expressions if design.series else ()
     )
     predictor = conditioned(posterior, rows, "fitted", run.seed)
-    return log_mean_probability(predictor, counts), diagnostics.concerns(
-        posterior, diagnostics.watched(posterior)
-    )
+    scores = rows.spread(log_mean_probability(predictor, counts[rows.complete]))
+    return scores, diagnostics.concerns(posterior, diagnostics.watched(posterior))
 
 
 def conditioned(posterior: Posterior, rows: Any, random: str, seed: int) -> Predictor:
@@ -182,6 +181,11 @@ def kfold(
             raise outcome
         scores[fold == j] = outcome[0]
         concerns += [f"In fold {j + 1} of {k}: {text}" for text in outcome[1]]
+    if (lost := np.isnan(scores)).any():
+        warn(
+            f"The other folds cannot estimate rows {few(rows.index[lost])}, so their scores and "
+            f"elpd are NaN. {NOT_ESTIMABLE}"
+        )
     method = f"{k}-fold" + (f" by {by}" if by else "")
     return Score(
         method, pd.Series(scores, rows.index, name="elpd"), None, design.counts, units
@@ -213,7 +217,7 @@ def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
                 f"{name!r} was scored by {score.method}, but {first_name!r} by {first.method}."
             )
         aligned[name] = score.pointwise.to_numpy()[order]
-    names = sorted(scores, key=lambda name: -scores[name].elpd)
+    names = sorted(scores, key=lambda name: np.nan_to_num(-scores[name].elpd, nan=np.inf))
     gaps = [aligned[name] - aligned[names[0]] for name in names]
     rows = [
         (scores[name].elpd, scores[name].se, gap.sum(), _standard_error(gap, first._units))

@@ -38,7 +38,8 @@ class CountMixResults(Predictions):
         random: `"fitted"` uses each level's own effect, and draws an unseen level from the fitted
             distribution. `"typical"` puts every effect at that distribution's mean, and
             `"population"` averages over it.
-        exposure, offset: The exposure of the new rows, or its log, in place of the model's columns.
+        exposure, offset: The exposure of the new rows, or its log. Each replaces the fit's option
+            of that name, or else the model's only exposure.
         seed: For whatever is random. By default the fit's seed, except in `simulate`.
         alpha: Intervals are central, and hold `1 - alpha` of the posterior.
 

@@ -16,13 +16,14 @@ import numpy as np
 from countmix import priors
 from countmix.design.design import Design
 from countmix.design.options import Options
-from countmix.design.source import Source
-from countmix.errors import DataError, FormulaError, few
+from countmix.design.source import Source, misread_note
+from countmix.errors import DataError, FormulaError, few, warn
 from countmix.posterior.fitting import checked_run
 from countmix.posterior.posterior import Posterior
 from countmix.storage import container
 from countmix.storage.columns import pack_frame, pack_value, unpack_frame, unpack_value
 from countmix.storage.migrations import VERSION, migrate
+from countmix.storage.rereading import is_same_model
 
 FORMAT = "countmix fit"
 _PROBE_ROWS = 50
@@ -87,6 +88,7 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
         "format": FORMAT,
         "version": VERSION,
         "formula": source.formula,
+        "legacy": source.legacy,
         "options": {
             name: _pack_priors(value) if name == "priors" else pack_value(value)
             for name, value in options.items()
@@ -192,6 +194,7 @@ def _restore(
             context,
             tuple(manifest["matrix"]),
             restricted=True,
+            legacy=manifest["legacy"] is True,
         )
     )
     design.source = replace(design.source, options=given)
@@ -213,6 +216,20 @@ def _restore(
     return posterior
 
 
+def _reread(
+    fitted: Posterior, manifest: Any, arrays: Mapping[str, np.ndarray], functions: Mapping
+) -> Posterior:
+    """An old fit under today's reading if that is the same model, and otherwise as it was fitted."""
+    try:
+        today = _restore(manifest | {"legacy": False}, arrays, functions)
+        if is_same_model(fitted.design, today.design):
+            return today
+    except ValueError:  # Today's reading refuses the formula, or gives other columns.
+        pass
+    warn(misread_note(fitted.design.source))
+    return fitted
+
+
 def load(path: str | os.PathLike, functions: Mapping[str, Callable]) -> Posterior:
     """Read any format version up to the current one."""
     with open(path, "rb") as file:
@@ -226,7 +243,7 @@ def load(path: str | os.PathLike, functions: Mapping[str, Callable]) -> Posterio
                     f"countmix reads ({VERSION}). Upgrade countmix."
                 )
             migrate(manifest, arrays)
-            return _restore(manifest, arrays, functions)
+            posterior = _restore(manifest, arrays, functions)
         except (DataError, FormulaError):
             raise
         except Exception as error:  # Damage can surface as nearly any kind of error.
@@ -234,3 +251,6 @@ def load(path: str | os.PathLike, functions: Mapping[str, Callable]) -> Posterio
                 f"{os.fspath(path)!r} is not a saved countmix fit, or is truncated "
                 f"or damaged: {error}"
             ) from error
+    if not posterior.design.source.legacy:
+        return posterior
+    return _reread(posterior, manifest, arrays, functions)

@@ -20,7 +20,12 @@ def _from_version_1(manifest: Any, arrays: dict[str, np.ndarray]) -> None:
         options["priors"]["transform(power)"] = fitted["transform(power)"]
 
 
-_STEPS: list[Callable[[Any, dict[str, np.ndarray]], None]] = [_from_version_1]
+def _from_version_2(manifest: Any, arrays: dict[str, np.ndarray]) -> None:
+    """Up to version 2, formulas were read with Python's precedence and values."""
+    manifest["legacy"] = True
+
+
+_STEPS: list[Callable[[Any, dict[str, np.ndarray]], None]] = [_from_version_1, _from_version_2]
 VERSION = len(_STEPS) + 1
 
 

@@ -213,3 +213,10 @@ def test_losing_the_exposures_dispersion_term_is_announced():
         cm.CountMix.from_formula("y ~ 1", DATA, exposure="t", dispersion="~ h")
     for quiet in ("1", "~ h + log(t)"):
         cm.CountMix.from_formula("y ~ 1", DATA, exposure="t", dispersion=quiet)
+
+
+def test_a_row_that_the_other_folds_cannot_estimate_has_no_score():
+    with not_estimable():
+        score = drawn("y ~ f*h", pd.concat([GAPPY, DATA[5:6]])).kfold(2, progress=False)
+    assert score.pointwise.index[score.pointwise.isna()].tolist() == [5]
+    assert np.isnan(score.elpd)

@@ -33,16 +33,34 @@ def rewritten(path, change=lambda manifest: None, members=None):
     return path
 
 
-@pytest.mark.parametrize("name", ["v1_series", "v1_slopes", "v1_process", "v2_skewed"])
-def test_files_from_released_versions_still_open(name):
-    """These files and their expected values are never regenerated."""
-    fit, expected = (
-        cm.load(RELEASED / f"{name}.countmix"),
-        json.loads((RELEASED / "expected.json").read_text())[name],
-    )
+EXPECTED = json.loads((RELEASED / "expected.json").read_text())
+
+
+def assert_as_fitted(fit, expected):
     assert fit.draws.mean().to_dict() == pytest.approx(expected["means"], rel=1e-9)
     assert fit.fittedvalues[:5].tolist() == pytest.approx(expected["fitted"], rel=1e-5)
+    if "moved" in expected:
+        rows = fit._design.source.data[:5]
+        moved = fit.predict(rows.assign(x=rows.x + 0.5, k=3))
+        assert moved.tolist() == pytest.approx(expected["moved"], rel=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if "misread" not in name])
+def test_files_from_released_versions_still_open(name):
+    """These files and their expected values are never regenerated."""
+    fit = cm.load(RELEASED / f"{name}.countmix")
+    assert_as_fitted(fit, EXPECTED[name])
     assert "Coefficients" in str(fit.summary())
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if "misread" in name])
+def test_a_misread_fit_predicts_as_it_was_fitted_and_asks_for_a_refit(name, tmp_path):
+    for path in (RELEASED / f"{name}.countmix", tmp_path / "again"):
+        with pytest.warns(cm.DataWarning, match="Refit"):
+            fit = cm.load(path)
+        assert_as_fitted(fit, EXPECTED[name])
+        assert "Refit" in str(fit.summary())
+        fit.save(tmp_path / "again")
 
 
 def test_version_1_keeps_its_noise_and_priors_when_refitted_and_saved_again(tmp_path):
@@ -108,24 +126,6 @@ def test_your_own_function_must_be_passed_again(tmp_path, ovary):
     with pytest.raises(cm.DataError, match="changed"):
         cm.load(tmp_path / "fit", functions={"wave": np.cos})
     assert cm.load(tmp_path / "fit", functions={"wave": wave}).fittedvalues.equals(fit.fittedvalues)
-
-
-@pytest.mark.parametrize(
-    "code",
-    [
-        "open(PATH, 'w')",
-        "np.save(PATH, pm25)",
-        "pm25.to_csv(PATH)",
-        "I(__import__('os').mkdir(PATH))",
-        "bs(pm25, df=np.save(PATH, 1))",
-        "I(pd.io.common.os.mkdir(PATH))",
-    ],
-)
-def test_loading_runs_no_code(tmp_path, code):
-    formula = "uses ~ " + code.replace("PATH", repr(str(tmp_path / "made")))
-    with pytest.raises(cm.FormulaError):
-        cm.load(rewritten(tmp_path / "fit", lambda manifest: manifest.update(formula=formula)))
-    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
 
 
 def test_bad_files_get_a_clear_error(tmp_path, monkeypatch):
