@@ -203,7 +203,8 @@ R: dict[Any, Operation] = {
     ast.Pow: _power,
     **dict.fromkeys((ast.BitAnd, ast.And), _and),
     **dict.fromkeys((ast.BitOr, ast.Or), _or),
-    **dict.fromkeys((ast.Invert, ast.Not), _not),
+    ast.Invert: _not,
+    ast.Not: _not,
     **{kind: _signed(PYTHON[kind]) for kind in (ast.UAdd, ast.USub)},
     **{
         kind: _comparison(PYTHON[kind])

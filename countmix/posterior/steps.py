@@ -14,10 +14,10 @@ import pandas as pd
 
 from countmix.design import table
 from countmix.design.design import Design
-from countmix.design.functions import Labelled
 from countmix.design.labels import levels_of, positions
 from countmix.design.linear import is_factor
 from countmix.design.rows import Frame
+from countmix.design.values import Labelled
 from countmix.errors import DataError, FormulaError
 from countmix.formula.expression import Expression
 

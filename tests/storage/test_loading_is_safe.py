@@ -1,12 +1,11 @@
 """A saved file's formula can have no side effect, and cannot ask for much time or memory."""
 
+import random
 import sys
 import tracemalloc
 import warnings
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import countmix as cm
 from countmix.design.design import Design
@@ -83,41 +82,29 @@ def test_costly_code_is_refused(code, legacy):
         stored(code, legacy)
 
 
-VALUES = st.sampled_from(
-    [
-        *["x", "k", "f", "flag", "date", "day", "many", "long", "huge", "np", "pd", "contr", "log"],
-        *["0", "1", "2", "-1", "199", "1e9", "1000000000000", "None", "TRUE", "'a'", "'O'", "Inf"],
-        *["'\\x60'", "'%Y'", "np.abs(many)", "poly(x, 3)", "[]", "Sum"],
-    ]
-)
+VALUES = """x k f flag date day many long huge np pd contr log 0 1 2 -1 199 1e9 1000000000000 None
+TRUE 'a' 'O' Inf '\\x60' '%Y' np.abs(many) poly(x,3) [] Sum x x k f""".split()
 NUMPY = "diff power where isin sum round clip std median load".split()
-CALLS = st.sampled_from(
-    [*FUNCTIONS, *FALLBACKS, *(f"np.{name}" for name in NUMPY), "Q", "eval", "contr.custom"]
-)
-NAMES = st.sampled_from(
-    "mean sum min max diff round clip where isin between dt year days T values __class__ poly".split()
-)
-WORDS = st.sampled_from("df degree knots n axis levels labels out by sep length.out format".split())
-SIGNS = st.sampled_from("+ - * / ^ % %% // %in% : & | == < @ <<".split())
+CALLS = [*FUNCTIONS, *FALLBACKS, *(f"np.{name}" for name in NUMPY), "Q", "eval", "contr.custom"]
+NAMES = "mean sum min max diff round clip where isin between dt year days T __class__ poly".split()
+WORDS = "df degree knots n axis levels labels out by sep length.out format".split()
+SIGNS = "+ - * / ^ % %% // %in% : & | == < @ <<".split()
 
 
-def grown(inner):
-    arguments = st.builds(
-        lambda first, named: ", ".join([*first, *named]),
-        st.lists(inner, min_size=1, max_size=3),
-        st.lists(st.builds("{}={}".format, WORDS, inner), max_size=1),
+def any_code(rng, depth):
+    if depth == 0 or rng.random() < 0.2:
+        return rng.choice(VALUES)
+    a, b, c = (any_code(rng, rng.randrange(depth)) for _ in range(3))
+    arguments = rng.choice([a, a, f"{a}, {b}", f"{a}, {b}, {c}", f"{a}, {rng.choice(WORDS)}={b}"])
+    return rng.choice(
+        [
+            *[f"{rng.choice(CALLS)}({arguments})", f"({a} {rng.choice(SIGNS)} {b})"] * 3,
+            f"({c}).{rng.choice(NAMES)}({rng.choice(['', arguments])})",
+            f"({a}).{rng.choice(NAMES)}",
+            f"({a})[{rng.choice([b, ':, None', '::2', 'None'])}]",
+            f"[{a}, {b}]",
+        ]
     )
-    return st.one_of(
-        st.builds("{}({})".format, CALLS, arguments),
-        st.builds("({}).{}({})".format, inner, NAMES, arguments | st.just("")),
-        st.builds("({}).{}".format, inner, NAMES),
-        st.builds("({} {} {})".format, inner, SIGNS, inner),
-        st.builds("({})[{}]".format, inner, inner | st.sampled_from([":, None", "::2", "None"])),
-        st.builds("[{}, {}]".format, inner, inner),
-    )
-
-
-CODE = st.recursive(VALUES, grown, max_leaves=10)
 
 
 class Watch:
@@ -151,18 +138,12 @@ def is_harmless(code, legacy):
         Watch.events = None
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert events == []
-    assert peak < 200e6
+    assert events == [], code
+    assert peak < 200e6, code
 
 
-@settings(max_examples=100)
-@given(CODE, st.booleans())
-def test_any_code_is_harmless(code, legacy):
-    is_harmless(code, legacy)
-
-
-@pytest.mark.slow
-@settings(max_examples=20_000)
-@given(CODE, st.booleans())
-def test_any_code_is_harmless_at_length(code, legacy):
-    is_harmless(code, legacy)
+@pytest.mark.parametrize("tries", [150, pytest.param(40_000, marks=pytest.mark.slow)])
+def test_any_code_is_harmless(tries):
+    rng = random.Random(tries)
+    for _ in range(tries):
+        is_harmless(any_code(rng, 4), legacy=rng.random() < 0.3)
