@@ -15,6 +15,7 @@ import pandas as pd
 from countmix.design import safety
 from countmix.design.functions import FALLBACKS, FUNCTIONS, LABELLING, LEGACY, RESERVED
 from countmix.design.interpreter import Interpreter, Memory
+from countmix.design.values import unlabelled
 from countmix.errors import FormulaError, suggestion
 from countmix.formula.expression import Expression, dotted_name
 from countmix.formula.parse import SPECIAL
@@ -110,6 +111,7 @@ class Scope:
                 result = interpreter.value(bound.tree)
                 if guard:
                     guard.operands(result)
+                np.shape(unlabelled(result))  # Refuses a ragged list.
         except Exception as error:
             raise FormulaError(f"Cannot evaluate {expression.name}: {error}") from error
         return result

@@ -82,11 +82,10 @@ def test_the_left_side_is_code():
 
 def test_code_means_the_same_in_bars_offsets_and_dispersion():
     square = (D.x - 5) ** 2
-    design = model(
-        "y ~ (0 + I((x-5)^2)|f:h) + offset(log(t, base=2))", dispersion="~ I((x-5)^2)"
-    )._design
+    design = model("y ~ (0 + I((x-5)^2)|f:h) + offset(log(t, base=2))")._design
     assert design.random[0].values(design.rows)[:, 0] == pytest.approx(square)
     assert design.exposure == pytest.approx(np.exp(np.log2(D.t)))
+    design = model("y ~ 1", dispersion="~ I((x-5)^2)")._design
     spread = design.dispersion.matrix(design.rows, design.exposure)[:, 0]
     assert spread == pytest.approx(square - square.mean())
 
@@ -129,6 +128,7 @@ def test_the_callers_objects_come_before_the_names_of_r():
         ("y ~ cut(x, c(2, 5, 7))", "no interval"),
         ("y ~ I(date^2)", "as.numeric"),
         ("y ~ poly(f, 2)", "not text"),
+        ("y ~ I([1, [2, 3]])", "Cannot evaluate"),
         ("y ~ d$x", "Name a column alone"),
         ("y ~ I([v for v in x])", "in a function"),
     ],
