@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Every other module is internal.
 from countmix import datasets, priors
 from countmix.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from countmix.model import CountMix, fit
-from countmix.posterior.induced import rounded_moments
+from countmix.posterior.predict.induced import rounded_moments
 from countmix.results import CountMixResults
 from countmix.workflow import compare, fit_many, load, table
 

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countmix.design import intake, matrices
+from countmix.design import intake
+from countmix.design.data import matrices
 from countmix.design.design import Design
 from countmix.design.source import Source
 from countmix.errors import ConvergenceWarning, caller, suggestion, warn, whole_number
-from countmix.native.algebra import one_blas_thread
+from countmix.native.numerics.algebra import one_blas_thread
 from countmix.native.threads import in_turn
-from countmix.posterior.fitting import as_seed, checked_run, fit_design
-from countmix.posterior.prior import prior_draws
+from countmix.posterior.draws.fitting import as_seed, checked_run, fit_design
+from countmix.posterior.draws.prior import prior_draws
 from countmix.results import CountMixResults
 from countmix.results.predictions import simulated_frame
 

@@ -10,23 +10,23 @@ from typing import Any
 import pandas as pd
 
 from countmix.design import intake
-from countmix.design import table as frames
+from countmix.design.data import table as frames
 from countmix.design.design import Design
 from countmix.design.source import Source
 from countmix.errors import ConvergenceWarning, DataError, FormulaError, few, suggestion, warn
 from countmix.model import CountMix, callers_names, split_options
-from countmix.native.algebra import one_blas_thread
+from countmix.native.numerics.algebra import one_blas_thread
 from countmix.native.threads import in_turn
-from countmix.posterior import diagnostics
-from countmix.posterior.fitting import check_resources, checked_run, derived_seed, fit_design
-from countmix.posterior.grid import as_names
-from countmix.posterior.intervals import describe, tails
-from countmix.posterior.scores import Score, rank
+from countmix.posterior.checks.scores import Score, rank
+from countmix.posterior.draws import diagnostics
+from countmix.posterior.draws.fitting import check_resources, checked_run, derived_seed, fit_design
+from countmix.posterior.draws.intervals import describe, tails
+from countmix.posterior.effects.grid import as_names
 from countmix.report.side_by_side import side_by_side
 from countmix.report.tables import Summary
 from countmix.results import CountMixResults
-from countmix.sampler.chain import Run
-from countmix.sampler.parallel import run_tasks
+from countmix.sampler.run.chain import Run
+from countmix.sampler.run.parallel import run_tasks
 from countmix.storage import archive
 
 _RUN_DEFAULTS = CountMix.fit.__kwdefaults__ or {}

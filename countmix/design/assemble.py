@@ -7,11 +7,11 @@ import math
 import numpy as np
 from scipy import sparse
 
-from countmix.design import table
 from countmix.design.arrays import Arrays, Residual
+from countmix.design.data import table
+from countmix.design.data.distinct import distinct, row_keys
 from countmix.design.design import Design
-from countmix.design.distinct import distinct, row_keys
-from countmix.design.series import arrange
+from countmix.design.terms.series import arrange
 from countmix.priors import Density
 from countmix.rounding.rounding import Rounding
 

@@ -13,20 +13,26 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from countmix.design import intake, table
-from countmix.design.dispersion import Dispersion
-from countmix.design.fixed import Fixed
-from countmix.design.linear import check_size
+from countmix.design import intake
+from countmix.design.data import table
+from countmix.design.evaluation.rows import Frame
 from countmix.design.options import Priors
-from countmix.design.process import Process
-from countmix.design.random import RandomEffects, group_name
-from countmix.design.response import centre_and_scale, read_counts, read_exposure, reference_rate
-from countmix.design.rows import Frame
-from countmix.design.series import Series
-from countmix.design.smooth import Smooth
 from countmix.design.source import Source
-from countmix.design.spline import Spline
-from countmix.design.zeros import zero_cells
+from countmix.design.terms.dispersion import Dispersion
+from countmix.design.terms.fixed import Fixed
+from countmix.design.terms.linear import check_size
+from countmix.design.terms.random import RandomEffects, group_name
+from countmix.design.terms.response import (
+    centre_and_scale,
+    read_counts,
+    read_exposure,
+    reference_rate,
+)
+from countmix.design.terms.series import Series
+from countmix.design.terms.smooths.process import Process
+from countmix.design.terms.smooths.smooth import Smooth
+from countmix.design.terms.smooths.spline import Spline
+from countmix.design.terms.zeros import zero_cells
 from countmix.errors import DataError, FormulaError, few
 from countmix.formula.expression import Expression
 from countmix.formula.terms import Formula
@@ -48,14 +54,16 @@ class Design:
         named = [name for name in ("exposure", "offset") if getattr(options, name)]
         self.option_offsets = dict(zip(named, self.offsets[len(formula.offsets) :], strict=True))
         self.upper = float(options.upper or math.inf)
-        self.scope = source.scope()
+        self.namespace = source.namespace()
         self.mean_factors = [
             *intake.predictors(formula),
             *(f for term in dispersion or [] for f in term),
         ]
-        data = intake.model_columns(source, formula, self.scope, self.mean_factors + self.offsets)
+        data = intake.model_columns(
+            source, formula, self.namespace, self.mean_factors + self.offsets
+        )
         self.rows = rows = self._usable(
-            intake.complete_rows(self.scope, data, source.data.index, options.missing)
+            intake.complete_rows(self.namespace, data, source.data.index, options.missing)
         )
 
         self.smooths = [_SMOOTHS[term.function](term, rows) for term in formula.smooths]
@@ -89,19 +97,19 @@ class Design:
         self.priors = Priors(self._default_priors(), options.priors)
         rows.notes += self.dispersion.exposure_notes(self.offsets, rows, self.exposure)
         stated = self.priors._stated
-        if not self.scope.legacy:  # 0.2.0 put every prior on standardised columns.
+        if not self.namespace.legacy:  # 0.2.0 put every prior on standardised columns.
             self._honour(stated)
 
         rows.note_if_not_rowwise([*self.mean_factors, *self.offsets])
         self.notes = list(
             dict.fromkeys(rows.notes + zero_cells(self.fixed.linear, self.counts, rows))
         )
-        self.scope.forget_caller()
+        self.namespace.forget_caller()
         kept = data[[name for name in dict.fromkeys(source.data.columns) if name in data]]
         self.source = replace(
             source,
             data=kept.set_axis(source.data.index),
-            context=self.scope.context,
+            context=self.namespace.context,
             options=replace(
                 options, priors=stated
             ),  # Other rows, as in a fold, have other defaults.
@@ -119,7 +127,7 @@ class Design:
             read_exposure(self.offsets, rows),
         )
         if (empty := exposure == 0).any():
-            name = few(self.scope.columns(self.offsets))
+            name = few(self.namespace.columns(self.offsets))
             mend = "No count can arise without exposure: mend or drop those rows."
             table.refuse(
                 empty & (counts > 0),
@@ -222,7 +230,7 @@ class Design:
 
     def group_columns(self) -> list[str]:
         """The columns that the grouping factors read."""
-        return self.scope.columns(factor for term in self.random for factor in term.factors)
+        return self.namespace.columns(factor for term in self.random for factor in term.factors)
 
     def mean_code(self) -> list[Expression]:
         """Every expression that is evaluated for a prediction, apart from groups and exposure."""
@@ -238,13 +246,13 @@ class Design:
 
     def predictors(self) -> dict[str, bool]:
         """The columns that the mean depends on, and whether each serves as labels."""
-        labelled = self.scope.labelled(self.mean_factors)
-        labelled |= set(self.scope.columns(f for smooth in self.smooths for f in smooth.by))
+        labelled = self.namespace.labelled(self.mean_factors)
+        labelled |= set(self.namespace.columns(f for smooth in self.smooths for f in smooth.by))
         data: pd.DataFrame = self.rows.data
-        axes = self.scope.columns(axis for smooth in self.smooths for axis in smooth.axes)
+        axes = self.namespace.columns(axis for smooth in self.smooths for axis in smooth.axes)
         return {
             name: table.is_labels(data[name])
             or data[name].dtype == bool
             or (name in labelled and name not in axes)
-            for name in self.scope.columns(self.mean_factors)
+            for name in self.namespace.columns(self.mean_factors)
         }

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from countmix.design import intake, table
-from countmix.design.aliases import estimable
-from countmix.design.dates import as_times
+from countmix.design import intake
+from countmix.design.data import table
+from countmix.design.data.dates import as_times
+from countmix.design.data.matrices import as_new_rows
 from countmix.design.design import Design
+from countmix.design.evaluation.namespace import Namespace
+from countmix.design.evaluation.rows import Frame
 from countmix.design.exposure import given_exposure, offsets_to_read
-from countmix.design.matrices import as_new_rows
-from countmix.design.response import read_exposure
-from countmix.design.rows import Frame
-from countmix.design.scope import Scope
+from countmix.design.terms.aliases import estimable
+from countmix.design.terms.response import read_exposure
 from countmix.errors import DataError, few
 from countmix.formula.expression import Expression
 
@@ -181,17 +182,17 @@ def _refuse_exposure(exposure: np.ndarray, index: pd.Index, names: list[str]) ->
     table.refuse(~usable, index, f"The exposure {few(names)} must be positive", exposure)
 
 
-class _HoldingScope:
-    """A scope in which some expressions are evaluated on other rows."""
+class _HoldingNamespace:
+    """A namespace in which some expressions are evaluated on other rows."""
 
-    def __init__(self, scope: Scope, held: Mapping[Expression, Frame]) -> None:
-        self._scope, self._held = scope, held
+    def __init__(self, namespace: Namespace, held: Mapping[Expression, Frame]) -> None:
+        self._namespace, self._held = namespace, held
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._scope, name)
+        return getattr(self._namespace, name)
 
     def evaluate(self, expression: Expression, rows: Frame) -> Any:
-        return self._scope.evaluate(expression, self._held.get(expression, rows))
+        return self._namespace.evaluate(expression, self._held.get(expression, rows))
 
 
 def as_rows(design: Design, data: pd.DataFrame) -> Frame:
@@ -199,7 +200,7 @@ def as_rows(design: Design, data: pd.DataFrame) -> Frame:
     columns = _like_training(design, intake.read_columns(data, data.columns), data.index)
     for name in columns:
         table.refuse(columns[name].isna().to_numpy(), data.index, f"{name} is missing")
-    return Frame(design.scope, columns, data.index)
+    return Frame(design.namespace, columns, data.index)
 
 
 def encode_changed(
@@ -214,11 +215,11 @@ def encode_changed(
     Levels are read from `groups`, or are all new without it. Each expression in `held` is read
     from the frame given for it.
     """
-    rows = as_rows(design, data[design.scope.columns(design.mean_factors)])
-    _refuse_exposure(exposure, rows.index, design.scope.columns(design.offsets))
+    rows = as_rows(design, data[design.namespace.columns(design.mean_factors)])
+    _refuse_exposure(exposure, rows.index, design.namespace.columns(design.offsets))
     if held:
         frames = {code: as_rows(design, other[rows.data.columns]) for code, other in held.items()}
-        rows.scope = cast(Scope, _HoldingScope(design.scope, frames))
+        rows.namespace = cast(Namespace, _HoldingNamespace(design.namespace, frames))
     if groups is None:
         return _code(design, rows, None, exposure)
     members = as_rows(design, groups[design.group_columns()])
@@ -240,7 +241,7 @@ def encode(
     Without `groups` the grouping columns are not needed, and every row has a new level.
     A row that the data cannot estimate counts as incomplete, with a note.
     """
-    scope = design.scope
+    namespace = design.namespace
     options = {"exposure": exposure, "offset": offset}
     given = {name: values for name, values in options.items() if values is not None}
     frame = (
@@ -255,7 +256,7 @@ def encode(
             if name in design.rows.data and name not in frame.columns
         }
     )
-    needed = _require(frame, scope.columns([*design.mean_factors, *also]), "column")
+    needed = _require(frame, namespace.columns([*design.mean_factors, *also]), "column")
     if groups:
         needed += _require(
             frame,
@@ -265,17 +266,17 @@ def encode(
         )
     notes: list[str] = []
     offsets = offsets_to_read(design, given, frame.columns, notes)
-    if "<offset>" in scope.columns(offsets) and "<offset>" not in frame.columns:
+    if "<offset>" in namespace.columns(offsets) and "<offset>" not in frame.columns:
         mend = "Pass offset=, as at the fit."
     elif design.formula_offsets and design.option_offsets:
         mend = "Give each part of it as it was given at the fit."
     else:
         mend = "Add it, or pass exposure=."
-    exposures = _require(frame, scope.columns(offsets), "exposure", mend)
+    exposures = _require(frame, namespace.columns(offsets), "exposure", mend)
     data = intake.read_columns(frame, dict.fromkeys(needed + exposures))
     data = _like_training(design, data, frame.index)
     complete = data[needed].notna().all(axis=1).to_numpy()
-    rows = Frame(scope, data, frame.index).where(complete)
+    rows = Frame(namespace, data, frame.index).where(complete)
     rows.notes += notes
     table.refuse(
         rows.data[exposures].isna().any(axis=1).to_numpy(),

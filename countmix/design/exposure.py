@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countmix.design import table
+from countmix.design.data import table
 from countmix.design.design import Design
 from countmix.errors import DataError, few
 from countmix.formula.expression import Expression
@@ -27,7 +27,7 @@ def offsets_to_read(
     unmatched = [name for name in given if name not in design.option_offsets]
     if not unmatched:
         return rest
-    at_hand = [part for part in rest if set(design.scope.columns([part])) <= set(columns)]
+    at_hand = [part for part in rest if set(design.namespace.columns([part])) <= set(columns)]
     if len(rest) > 1 and (at_hand or options):
         raise DataError(
             f"The model was not fitted with {unmatched[0]}=, so it is unclear which part of its "
@@ -37,7 +37,7 @@ def offsets_to_read(
     if at_hand and design.formula_offsets:
         notes.append(
             f"{unmatched[0]}= replaces the formula's offset({rest[0].name}), and is not added to "
-            f"it. To avoid this warning, set {few(design.scope.columns(rest))} in the new data."
+            f"it. To avoid this warning, set {few(design.namespace.columns(rest))} in the new data."
         )
     return []
 

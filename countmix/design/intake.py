@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countmix.design import table
-from countmix.design.dates import as_times
+from countmix.design.data import table
+from countmix.design.data.dates import as_times
+from countmix.design.evaluation.namespace import Namespace
+from countmix.design.evaluation.rows import Frame
 from countmix.design.options import Options
-from countmix.design.rows import Frame
-from countmix.design.scope import Scope
 from countmix.design.source import Source
 from countmix.design.subset import select
 from countmix.errors import DataError, FormulaError, few, suggestion
@@ -113,9 +113,9 @@ def trimmed(source: Source) -> Source:
     """Without the columns and the caller's objects that the model does not use, to send elsewhere."""
     formula = source.terms()
     options = source.options
-    scope = source.scope()
+    namespace = source.namespace()
     dispersion = source.dispersion_terms() or []
-    used = scope.columns(
+    used = namespace.columns(
         [
             formula.response,
             *predictors(formula),
@@ -126,9 +126,11 @@ def trimmed(source: Source) -> Source:
     )
     for smooth in formula.smooths:
         for setting in smooth.options.values():
-            scope.setting(setting)
+            namespace.setting(setting)
     names = [name for name in source.data if name in (*used, options.exposure, options.offset)]
-    return replace(source, data=table.detached(source.data[names], names), context=scope.context)
+    return replace(
+        source, data=table.detached(source.data[names], names), context=namespace.context
+    )
 
 
 def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -149,12 +151,14 @@ def _time_columns(formula: Formula, factors: list[Expression]) -> set[str | None
     return set(map(dotted_name, times))
 
 
-def _response_notes(response: Expression, others: list[Expression], scope: Scope) -> list[str]:
+def _response_notes(
+    response: Expression, others: list[Expression], namespace: Namespace
+) -> list[str]:
     """A part of the response may explain it, as in `I(y - k) ~ k`, but not the whole."""
-    own = set(scope.columns([response]))
-    if not own or not own <= set(scope.columns(others)):
+    own = set(namespace.columns([response]))
+    if not own or not own <= set(namespace.columns(others)):
         return []
-    where = dict.fromkeys(other.name for other in others if own & set(scope.columns([other])))
+    where = dict.fromkeys(other.name for other in others if own & set(namespace.columns([other])))
     return [
         f"The response {response.name} is also among the predictors, groups or exposure (in "
         f"{few(where)}), so the model explains the counts by themselves. Remove it there; for a "
@@ -163,27 +167,27 @@ def _response_notes(response: Expression, others: list[Expression], scope: Scope
 
 
 def model_columns(
-    source: Source, formula: Formula, scope: Scope, factors: list[Expression]
+    source: Source, formula: Formula, namespace: Namespace, factors: list[Expression]
 ) -> pd.DataFrame:
     """The columns that the model reads. `factors` are the predictors and the offsets.
 
     Warnings about the choice of columns go with them to `complete_rows`, in `attrs`.
     """
     others = [*factors, *structure(formula)]
-    data = read_columns(source.data, scope.columns([formula.response, *others]))
+    data = read_columns(source.data, namespace.columns([formula.response, *others]))
     times = _time_columns(formula, factors)
     for name in data.columns:
         if name in times:
             data[name] = as_times(data[name], source.data.index)
         if source.legacy and source.data[name].dtype == object and data[name].dtype == "Int64":
             data[name] = data[name].astype(object)  # Code saw long ids with gaps as objects.
-    data.attrs["notes"] = _response_notes(formula.response, others, scope)
+    data.attrs["notes"] = _response_notes(formula.response, others, namespace)
     return data
 
 
-def complete_rows(scope: Scope, data: pd.DataFrame, index: pd.Index, missing: str) -> Frame:
+def complete_rows(namespace: Namespace, data: pd.DataFrame, index: pd.Index, missing: str) -> Frame:
     """Drop, with a note, the rows that miss a value."""
-    rows = Frame(scope, data, index)
+    rows = Frame(namespace, data, index)
     rows.notes += data.attrs.pop("notes", [])
     gaps = data.isna()
     incomplete = gaps.any(axis=1).to_numpy()

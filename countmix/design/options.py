@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any
 
 from countmix import limits
-from countmix.design.random import DISTRIBUTIONS
+from countmix.design.terms.random import DISTRIBUTIONS
 from countmix.errors import few, one_of, suggestion, whole_number
 from countmix.priors import Prior
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
+from countmix.design.evaluation.namespace import Namespace
 from countmix.design.options import Options
-from countmix.design.scope import Scope
 from countmix.formula.parse import parse, parse_dispersion
 from countmix.formula.terms import Formula, Term
 
@@ -25,7 +25,9 @@ class Source:
     options: Options
     context: Mapping[str, Any]  # The caller's variables and functions.
     matrix: tuple[str, ...] = ()  # The columns of `exog`, for a model made from arrays.
-    restricted: bool = False  # Whether the formula may use only what `design.safety` allows.
+    restricted: bool = (
+        False  # Whether the formula may use only what `design.evaluation.safety` allows.
+    )
     legacy: bool = False  # Whether it means what it did in 0.2.0, as a fit saved then may need.
 
     def terms(self) -> Formula:
@@ -37,9 +39,9 @@ class Source:
         text = self.options.dispersion
         return None if text is None else parse_dispersion(text, self.legacy)
 
-    def scope(self) -> Scope:
+    def namespace(self) -> Namespace:
         """What the formula's names stand for."""
-        return Scope(self.data.columns, self.context, self.restricted, self.legacy)
+        return Namespace(self.data.columns, self.context, self.restricted, self.legacy)
 
     def __getstate__(self) -> dict[str, Any]:
         modules = {

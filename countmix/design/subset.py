@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countmix.design import table
-from countmix.design.rows import Frame
-from countmix.design.scope import Scope
+from countmix.design.data import table
+from countmix.design.evaluation.namespace import Namespace
+from countmix.design.evaluation.rows import Frame
 from countmix.errors import DataError, FormulaError, few, warn
 from countmix.formula.expression import Expression
 from countmix.formula.syntax import read_code
@@ -21,14 +21,16 @@ def _condition(frame: pd.DataFrame, text: str, context: Mapping[str, Any]) -> An
     """The value of code that may name columns, the index and its levels, as pandas' `query` may."""
     levels = {name: frame.index.get_level_values(name) for name in frame.index.names if name}
     levels = {"index": frame.index.to_flat_index(), **levels}
-    scope = Scope([*frame.columns, *levels], ChainMap(dict(context), {"Timestamp": pd.Timestamp}))
+    namespace = Namespace(
+        [*frame.columns, *levels], ChainMap(dict(context), {"Timestamp": pd.Timestamp})
+    )
     condition = Expression(text, read_code(text))
     columns = {
         name: table.column(frame, name) if name in frame.columns else pd.Series(levels[name])
-        for name in scope.columns([condition])
+        for name in namespace.columns([condition])
     }
     data = pd.DataFrame(columns, index=range(len(frame)))
-    return scope.evaluate(condition, Frame(scope, data, frame.index))
+    return namespace.evaluate(condition, Frame(namespace, data, frame.index))
 
 
 def _from_text(frame: pd.DataFrame, text: str, context: Mapping[str, Any]) -> np.ndarray:

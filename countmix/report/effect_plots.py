@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from countmix.design.design import Design
 from countmix.errors import one_of, warn
-from countmix.posterior.effects import along
-from countmix.posterior.grid import Grid, as_names
-from countmix.posterior.observed import observed_rates
-from countmix.posterior.posterior import Posterior
-from countmix.posterior.predictor import RANDOM
+from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.effects.curves import along
+from countmix.posterior.effects.grid import Grid, as_names
+from countmix.posterior.effects.observed import observed_rates
+from countmix.posterior.predict.predictor import RANDOM
 from countmix.report.style import GREY, colours, label, panels
 
 _MOST_PANELS = 12
@@ -30,8 +30,8 @@ def _default_panels(design: Design) -> list[tuple[list[str], list[str]]]:
     found, known = [], design.predictors()
     for smooth in design.smooths:
         axes, by = (
-            design.scope.columns(smooth.axes),
-            design.scope.columns([*smooth.by, *smooth.times]),
+            design.namespace.columns(smooth.axes),
+            design.namespace.columns([*smooth.by, *smooth.times]),
         )
         found += (
             [(axes, by)]
@@ -155,7 +155,7 @@ def _draw_map(
 
 def _title(design: Design, contrast: str | None, summarize: str | None) -> str:
     what = f"{'cumulative ' * (summarize == 'cumulative')}{design.response.name}"
-    per = ", ".join(design.scope.columns(design.offsets))
+    per = ", ".join(design.namespace.columns(design.offsets))
     start = {
         None: "Expected",
         "difference": "Difference in expected",

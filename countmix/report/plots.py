@@ -11,11 +11,12 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from countmix.errors import suggestion, warn
-from countmix.posterior import checking, clusters
-from countmix.posterior.fitting import as_seed
-from countmix.posterior.grid import as_names
-from countmix.posterior.intervals import describe
-from countmix.posterior.posterior import Posterior
+from countmix.posterior.checks import checking
+from countmix.posterior.draws import clusters
+from countmix.posterior.draws.fitting import as_seed
+from countmix.posterior.draws.intervals import describe
+from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.effects.grid import as_names
 from countmix.report.effect_plots import plot_effects
 from countmix.report.style import GREY, PALETTE, colours, label, panels
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countmix.errors import whole_number
-from countmix.posterior.intervals import tails
+from countmix.posterior.draws.intervals import tails
 from countmix.report.summary import scale_name
 from countmix.report.tables import Summary, Table, number
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from countmix.design.design import Design
 from countmix.errors import DataError, FormulaError, few
-from countmix.posterior.average import MOST_ROWS, average_effects
-from countmix.posterior.intervals import describe, tail_probability, tails
-from countmix.posterior.posterior import Posterior
+from countmix.posterior.draws.intervals import describe, tail_probability, tails
+from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.effects.average import MOST_ROWS, average_effects
 from countmix.report.tables import Summary, Table, number
 from countmix.rounding.mixtures import WIDE_RATIOS
 
@@ -70,7 +70,7 @@ def _header(posterior: Posterior) -> Table:
             f"{t.name} ({len(t.groups)} levels, {_DISTRIBUTIONS[t.distribution]})"
             for t in design.random
         ),
-        "Exposure": ", ".join(design.scope.columns(design.offsets)),
+        "Exposure": ", ".join(design.namespace.columns(design.offsets)),
         "Rounding": scale_name(design)
         + f"; {design.upper:.0f} means that many or more" * (design.upper < math.inf),
         "Noise": noise

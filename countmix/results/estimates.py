@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from countmix.posterior import clusters, diagnostics
-from countmix.posterior.fitting import as_seed
-from countmix.posterior.intervals import describe, tail_probability
-from countmix.posterior.posterior import Posterior
+from countmix.posterior.draws import clusters, diagnostics
+from countmix.posterior.draws.fitting import as_seed
+from countmix.posterior.draws.intervals import describe, tail_probability
+from countmix.posterior.draws.posterior import Posterior
 
 
 class Estimates:

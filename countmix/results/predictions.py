@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from countmix.design.encode import Encoded, encode
-from countmix.design.response import read_counts
+from countmix.design.terms.response import read_counts
 from countmix.errors import one_of, warn, whole_number
-from countmix.posterior import scores
-from countmix.posterior.fitting import as_seed
-from countmix.posterior.posterior import Posterior
-from countmix.posterior.prediction import Prediction, log_mean_probability, refuse_large
-from countmix.posterior.predictor import RANDOM, Predictor
-from countmix.posterior.simulation import at_random_draws, simulate
+from countmix.posterior.checks import scores
+from countmix.posterior.draws.fitting import as_seed
+from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.predict.prediction import Prediction, log_mean_probability, refuse_large
+from countmix.posterior.predict.predictor import RANDOM, Predictor
+from countmix.posterior.predict.simulation import at_random_draws, simulate
 from countmix.results.estimates import Estimates
 
 
@@ -45,10 +45,10 @@ def simulated_frame(
         else encode(design, new, groups=False, **exposure).columns
     )
     grouped = random == "fitted" or set(
-        design.scope.columns(f for t in design.random for f in t.factors)
+        design.namespace.columns(f for t in design.random for f in t.factors)
     ) <= set(given)
     serial = design.series.expressions if design.series and which == "count" else ()
-    serial = serial if set(design.scope.columns(serial)) <= set(given) else ()
+    serial = serial if set(design.namespace.columns(serial)) <= set(given) else ()
     rows = warned(encode(design, new, groups=grouped, also=serial, **exposure))
     refuse_large(whole_number("size", size, 1) * len(rows.index), "The simulation")
     predictor = at_random_draws(posterior, rows, random, size, seed)

@@ -10,15 +10,16 @@ import pandas as pd
 
 from countmix.errors import ConvergenceWarning, few, one_of, warn
 from countmix.native.threads import taking_turns
-from countmix.posterior import checking, effects, scores
-from countmix.posterior.average import average_effects
-from countmix.posterior.export import to_arviz
-from countmix.posterior.fitting import as_seed, check_resources
-from countmix.posterior.grid import Grid, as_names
-from countmix.posterior.hypothesis import hypothesis
-from countmix.posterior.intervals import tails
-from countmix.posterior.onset import onset
-from countmix.posterior.predictor import RANDOM
+from countmix.posterior.checks import checking, scores
+from countmix.posterior.checks.export import to_arviz
+from countmix.posterior.draws.fitting import as_seed, check_resources
+from countmix.posterior.draws.hypothesis import hypothesis
+from countmix.posterior.draws.intervals import tails
+from countmix.posterior.effects import curves
+from countmix.posterior.effects.average import average_effects
+from countmix.posterior.effects.grid import Grid, as_names
+from countmix.posterior.effects.onset import onset
+from countmix.posterior.predict.predictor import RANDOM
 from countmix.report.summary import summarise
 from countmix.report.tables import Summary
 from countmix.results.predictions import Predictions, warned
@@ -90,7 +91,7 @@ class CountMixResults(Predictions):
         tails(alpha)
         one_of("random", random, (None, *RANDOM))
         if term is None:
-            one_of("contrast", contrast, effects.CONTRASTS)
+            one_of("contrast", contrast, curves.CONTRASTS)
             if reference is not None or summarize is not None or band != "pointwise":
                 raise ValueError(
                     "reference, summarize and band need a predictor, as in effects('dose', ...)."
@@ -103,7 +104,7 @@ class CountMixResults(Predictions):
             self._design, term, by, at, random, points=1000 if summarize == "cumulative" else 50
         )
         warned(grid.rows)
-        return effects.along(
+        return curves.along(
             self._posterior, grid, random, alpha, contrast, reference, summarize, band
         )
 

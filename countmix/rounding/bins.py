@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from countmix.native.compiler import inlined, kernel
+from countmix.native.jit.compiler import inlined, kernel
 
 
 @inlined

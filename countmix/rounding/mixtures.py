@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from countmix.native.compiler import inlined
+from countmix.native.jit.compiler import inlined
 
 # The wide sd over the narrow one, for each kind of mixed noise. Larger ratios fit outliers a little
 # better, but cost accuracy on small data, and near a log scale they inflate expected counts.

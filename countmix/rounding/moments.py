@@ -11,8 +11,8 @@ import math
 import numpy as np
 from scipy import special
 
-from countmix.native.compiler import kernel, unsigned, vectorised
-from countmix.native.normal import LOG_ROOT_2PI, cdf
+from countmix.native.jit.compiler import kernel, unsigned, vectorised
+from countmix.native.numerics.normal import LOG_ROOT_2PI, cdf
 from countmix.rounding.bins import box_cox, inverse_box_cox
 
 _REACH = 7.0  # Sds beyond which a normal holds 1e-12.

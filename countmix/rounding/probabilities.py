@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from countmix.native.compiler import kernel
-from countmix.native.normal import cdf, log_bin_mass
+from countmix.native.jit.compiler import kernel
+from countmix.native.numerics.normal import cdf, log_bin_mass
 from countmix.rounding.bins import box_cox, count_bin
 
 

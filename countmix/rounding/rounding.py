@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from countmix.native.calls import run
+from countmix.native.jit.calls import run
 from countmix.rounding.moments import TABULATED, all_moments
 from countmix.rounding.probabilities import all_log_pmf, all_quantiles, sum_tails
 

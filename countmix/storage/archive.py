@@ -18,8 +18,8 @@ from countmix.design.design import Design
 from countmix.design.options import Options
 from countmix.design.source import Source, misread_note
 from countmix.errors import DataError, FormulaError, few, warn
-from countmix.posterior.fitting import checked_run
-from countmix.posterior.posterior import Posterior
+from countmix.posterior.draws.fitting import checked_run
+from countmix.posterior.draws.posterior import Posterior
 from countmix.storage import container
 from countmix.storage.columns import pack_frame, pack_value, unpack_frame, unpack_value
 from countmix.storage.migrations import VERSION, migrate
@@ -144,7 +144,7 @@ def _check_draws(posterior: Posterior) -> None:
     kept, run = posterior["kept"], posterior.run
     for name, shape in (
         _shapes(posterior.design, len(posterior), len(kept), posterior.arrays)
-        | {"failures": (run.chains,)}
+        | dict.fromkeys(("failures", "abandoned"), (run.chains,))
     ).items():
         values = posterior[name]
         if values.shape != shape or values.dtype.kind not in "iuf" or not np.isfinite(values).all():

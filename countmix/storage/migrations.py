@@ -23,6 +23,7 @@ def _from_version_1(manifest: Any, arrays: dict[str, np.ndarray]) -> None:
 def _from_version_2(manifest: Any, arrays: dict[str, np.ndarray]) -> None:
     """Up to version 2, formulas were read with Python's precedence and values."""
     manifest["legacy"] = True
+    arrays["draws/abandoned"] = np.zeros(arrays["draws/failures"].shape)  # They were not counted.
 
 
 _STEPS: list[Callable[[Any, dict[str, np.ndarray]], None]] = [_from_version_1, _from_version_2]

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 import countmix as cm
 from countmix.native import threads
-from countmix.native.algebra import one_blas_thread
+from countmix.native.numerics.algebra import one_blas_thread
 from tests.conftest import SHORT, short_fit
 
 FORMULA = "seizures ~ period + (1|subject)"

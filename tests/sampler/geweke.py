@@ -12,14 +12,15 @@ import pandas as pd
 
 import countmix as cm
 from countmix.design.assemble import assemble
-from countmix.native.calls import Call, Program
-from countmix.native.compiler import kernel
-from countmix.native.random import normal, uniform
-from countmix.native.slicing import retune, slicer
-from countmix.posterior.prior import raw_prior
-from countmix.sampler import holding, marginal, noise
-from countmix.sampler.record import recorders
-from countmix.sampler.sweep import Sweep
+from countmix.native.jit.calls import Call, Program
+from countmix.native.jit.compiler import kernel
+from countmix.native.numerics.random import normal, uniform
+from countmix.native.numerics.slicing import retune, slicer
+from countmix.posterior.draws.prior import raw_prior
+from countmix.sampler.latent import held_residuals as holding
+from countmix.sampler.latent import marginal, noise
+from countmix.sampler.latent.sweep import Sweep
+from countmix.sampler.run.record import recorders
 
 UPPER = 4
 ROWS = 12

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import countmix as cm
-from countmix.posterior.predictor import Predictor
-from countmix.posterior.prior import prior_draws
-from countmix.posterior.simulation import simulate
+from countmix.posterior.draws.prior import prior_draws
+from countmix.posterior.predict.predictor import Predictor
+from countmix.posterior.predict.simulation import simulate
 from countmix.priors import HalfNormal, LogNormal, Normal
 
 REPLICATES = 300

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import countmix as cm
-from countmix.posterior.diagnostics import measure
+from countmix.posterior.draws.diagnostics import measure
 from countmix.priors import Beta, HalfNormal, LogNormal, Normal
 from tests.conftest import skewed_components
 
@@ -132,7 +132,7 @@ def test_pure_rounded_process_against_rejection():
 )
 def test_priors_are_the_distributions_they_name(prior, law):
     """The joint-distribution tests take these draws as their reference."""
-    from countmix.posterior.prior import prior_draws
+    from countmix.posterior.draws.prior import prior_draws
 
     model = cm.CountMix.from_formula("y ~ 1", {"y": [0, 1, 2]}, priors={"sd(residual)": prior})
     assert stats.kstest(prior_draws(model._design, 20_000, 0)["sd"], law).pvalue > 1e-3

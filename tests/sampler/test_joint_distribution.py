@@ -2,10 +2,10 @@ import itertools
 
 import pytest
 
-from countmix.native.algebra import fill
-from countmix.native.calls import Call
+from countmix.native.jit.calls import Call
+from countmix.native.numerics.algebra import fill
 from countmix.priors import GammaHierarchy
-from countmix.sampler import noise, variance
+from countmix.sampler.latent import noise, variance
 from countmix.sampler.random import nested
 from tests.sampler.geweke import LARGEST_Z, Case
 

@@ -9,7 +9,7 @@ import pytest
 
 import countmix as cm
 from countmix.design.design import Design
-from countmix.design.functions import FALLBACKS, FUNCTIONS
+from countmix.design.evaluation.functions import FALLBACKS, FUNCTIONS
 from countmix.design.options import Options
 from countmix.design.source import Source
 from tests.formula.recorded.generate import simulated_data

@@ -14,11 +14,11 @@ import numpy as np
 from scipy import sparse
 
 from countmix.design.arrays import Arrays, Grouping
-from countmix.native.algebra import dot, multiply_symmetric
-from countmix.native.compiler import inlined, kernel
-from countmix.native.random import Stream, choice, uniform
-from countmix.native.slicing import Slicer, slice_step, slicer
-from countmix.sampler.coefficients import System, membership, move
+from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.algebra import dot, multiply_symmetric
+from countmix.native.numerics.random import Stream, choice, uniform
+from countmix.native.numerics.slicing import Slicer, slice_step, slicer
+from countmix.sampler.coefficients.system import System, membership, move
 from countmix.sampler.random.evidence import log_likelihood
 from countmix.sampler.random.labels import relabel
 from countmix.sampler.random.state import Effects, Likelihood

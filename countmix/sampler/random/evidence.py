@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.algebra import fill
-from countmix.native.compiler import inlined, kernel
-from countmix.native.random import Stream, normal
+from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.algebra import fill
+from countmix.native.numerics.random import Stream, normal
 
 
 class Evidence(NamedTuple):

@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from countmix.design.arrays import Arrays, Grouping
-from countmix.native.calls import Call, run
-from countmix.native.random import Stream
-from countmix.sampler.coefficients import System
-from countmix.sampler.noise import Noise, Rows
-from countmix.sampler.random import between, jump, labels, levels, scales, slide, split_merge, state
+from countmix.native.jit.calls import Call, run
+from countmix.native.numerics.random import Stream
+from countmix.sampler.coefficients.system import System
+from countmix.sampler.latent import level_proposals as jump
+from countmix.sampler.latent import level_slides as slide
+from countmix.sampler.latent.noise import Noise, Rows
+from countmix.sampler.random import between, labels, levels, scales, split_merge, state
 
 _MOST_TURNS = 4
 _ROWS_A_LEVEL_STEP, _MOST_LEVEL_STEPS = 3, 500  # The budget for extra turns of the clusters.

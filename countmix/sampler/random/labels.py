@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from countmix.native.compiler import inlined, kernel
-from countmix.native.random import Stream, choice, gamma, normal
+from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.random import Stream, choice, gamma, normal
 from countmix.sampler.random.evidence import condition, draw_deviation, explained, log_likelihood
 from countmix.sampler.random.state import Effects, Likelihood
 

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from countmix.design.arrays import Arrays, Grouping
-from countmix.native.algebra import copy, fill
-from countmix.native.compiler import inlined, kernel, unsigned
-from countmix.native.sparse import Sparse, add_row, compress
-from countmix.sampler.coefficients import Cells, System, membership
-from countmix.sampler.noise import Rows
+from countmix.native.jit.compiler import inlined, kernel, unsigned
+from countmix.native.numerics.algebra import copy, fill
+from countmix.native.numerics.sparse import Sparse, add_row, compress
+from countmix.sampler.coefficients.row_likelihood import Weights
+from countmix.sampler.coefficients.system import Cells, System, membership
+from countmix.sampler.latent.noise import Rows
 from countmix.sampler.random.evidence import Scratch, clear, condition, pool, remainder
 from countmix.sampler.random.state import Effects, Likelihood
-from countmix.sampler.weights import Weights
 
 
 class Levels(NamedTuple):

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import Grouping
-from countmix.native.algebra import copy, copy_scaled
-from countmix.native.compiler import kernel
-from countmix.native.random import Stream
-from countmix.native.slicing import Slicer, slice_step, slicer
+from countmix.native.jit.compiler import kernel
+from countmix.native.numerics.algebra import copy, copy_scaled
+from countmix.native.numerics.random import Stream
+from countmix.native.numerics.slicing import Slicer, slice_step, slicer
 from countmix.sampler.random.evidence import Evidence, clear, evidence
 from countmix.sampler.random.levels import Levels
 from countmix.sampler.random.scales import Scales, log_evidence, rescale

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import Grouping
-from countmix.native.algebra import copy, fill
-from countmix.native.calls import run
-from countmix.native.compiler import kernel
-from countmix.native.random import Stream, gamma, uniform
-from countmix.native.slicing import Slicer, log_prior, slice_step, slicer
+from countmix.native.jit.calls import run
+from countmix.native.jit.compiler import kernel
+from countmix.native.numerics.algebra import copy, fill
+from countmix.native.numerics.random import Stream, gamma, uniform
+from countmix.native.numerics.slicing import Slicer, log_prior, slice_step, slicer
 from countmix.sampler.random.evidence import Evidence, Scratch, absorb, pool
 from countmix.sampler.random.state import Effects, Likelihood
 

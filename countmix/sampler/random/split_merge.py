@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.compiler import inlined, kernel
-from countmix.native.random import Stream, uniform
+from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.random import Stream, uniform
 from countmix.sampler.random.evidence import (
     Evidence,
     add_unit,

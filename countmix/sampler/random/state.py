@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import Grouping
-from countmix.native.compiler import kernel
-from countmix.native.random import Stream, choice, normal
+from countmix.native.jit.compiler import kernel
+from countmix.native.numerics.random import Stream, choice, normal
 from countmix.sampler.random.evidence import (
     Evidence,
     Scratch,

@@ -1,0 +1,1 @@
+"""Running the code in a formula on rows of data."""

@@ -1,0 +1,174 @@
+"""The columns of ordinary terms, for fixed effects, random slopes and dispersion alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from countmix import limits
+from countmix.design.data import table
+from countmix.design.data.labels import check_text_factor, levels_of, positions
+from countmix.design.evaluation.rows import Frame
+from countmix.design.evaluation.values import Labelled
+from countmix.errors import DataError, FormulaError, few
+from countmix.formula import engine
+from countmix.formula.expression import Expression
+from countmix.formula.terms import Term, term_name
+
+
+def check_size(columns: float, entries: float) -> None:
+    """Refuse a design that is past the limits."""
+    if columns > limits.COLUMNS:
+        raise DataError(
+            f"The model would have {columns:,.0f} columns; the limit is {limits.COLUMNS:,}. "
+            "A factor with many levels belongs in a random effect, such as (1|g)."
+        )
+    if entries > limits.DESIGN_ENTRIES:
+        raise DataError(
+            f"The design would hold {entries:,.0f} numbers; the limit is {limits.DESIGN_ENTRIES:,}."
+        )
+
+
+def is_factor(expression: Expression, rows: Frame) -> bool:
+    """Whether an expression gives labels."""
+    value = rows.namespace.evaluate(expression, rows)
+    return isinstance(value, Labelled) or (
+        np.ndim(value) == 1 and table.is_labels(rows.series(expression, value))
+    )
+
+
+class Linear:
+    """Terms with their factors' levels frozen. `kept` lists the columns that are in use."""
+
+    def __init__(self, terms: Sequence[Term], rows: Frame) -> None:
+        self.terms = list(terms)
+        self.factors = list(dict.fromkeys(factor for term in terms for factor in term))
+        self.levels: dict[Expression, pd.Index] = {}
+        for factor in self.factors:
+            if is_factor(factor, rows):
+                value = rows.namespace.evaluate(factor, rows)
+                labels, order = (
+                    rows.labels(factor, value),
+                    value.levels if isinstance(value, Labelled) else None,
+                )
+                self.levels[factor] = levels_of(factor.name, labels, rows.notes, order)
+                if not isinstance(value, Labelled):
+                    check_text_factor(factor.name, labels, self.levels[factor], rows.notes)
+        self._note_lone_flags(rows)
+        values = self._values(rows)
+        widths = {
+            f: len(self.levels[f])
+            if f in self.levels
+            else len(values[f.name])
+            if isinstance(values[f.name], dict)
+            else 1
+            for f in self.factors
+        }
+        check_size(
+            sum(math.prod(max(widths[f] - (f in self.levels), 1) for f in term) for term in terms),
+            len(rows)
+            * sum(math.prod(widths[f] for f in term if f not in self.levels) for term in terms),
+        )
+        self.training, self.all_names, self.owner = self._code(values, len(rows))
+        if len(set(self.all_names)) < len(self.all_names):
+            raise FormulaError(
+                f"Two columns would share a name among {few(self.all_names, 12)}; rename one."
+            )
+        self.kept = np.arange(len(self.all_names))
+
+    def _note_lone_flags(self, rows: Frame) -> None:
+        """R codes a flag as a factor, which has two columns where the term's margin is absent."""
+        present = set(map(frozenset, self.terms))
+        for term in self.terms:
+            for factor in term:
+                has_margin = frozenset(term) - {factor} in present
+                if has_margin or factor in self.levels or (len(term) == 1 < len(self.terms)):
+                    continue
+                if getattr(rows.namespace.evaluate(factor, rows), "dtype", None) == np.bool_:
+                    rows.notes.append(
+                        f"In {term_name(term)}, {factor.name} is one column of 0 and 1, where R "
+                        f"would give each value its own. Write C({factor.name}) for that, or "
+                        f"as.numeric({factor.name}) to keep this."
+                    )
+
+    @property
+    def names(self) -> list[str]:
+        """Of the columns in use."""
+        return [self.all_names[k] for k in self.kept]
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether a column involves a quantity, and not only labels."""
+        return any(factor not in self.levels for factor in self.terms[self.owner[column]])
+
+    def _values(self, rows: Frame) -> dict[str, Any]:
+        return {factor.name: self._value(factor, rows) for factor in self.factors}
+
+    def _value(self, factor: Expression, rows: Frame) -> Any:
+        value = rows.namespace.evaluate(factor, rows)
+        if factor in self.levels:
+            labels, levels = rows.labels(factor, value), self.levels[factor]
+            codes = positions(levels, labels)
+            problem = f"{factor.name} has levels that the fit did not see"
+            table.refuse(codes < 0, rows.index, problem, labels, f"It saw {few(levels, 8)}.")
+            if levels.astype(str).has_duplicates:
+                levels = levels.map(repr)
+            return pd.Categorical.from_codes(codes, levels), value.contrasts if isinstance(
+                value, Labelled
+            ) else None
+        if (
+            isinstance(value, int | float)
+            and not rows.namespace.columns([factor])
+            and factor.name[0].isdigit()
+        ):
+            return np.full(len(rows), float(value))
+        if isinstance(value, dict | pd.DataFrame) or (
+            isinstance(value, np.ndarray) and value.ndim == 2
+        ):
+            parts = enumerate(value.T) if isinstance(value, np.ndarray) else value.items()
+            return {
+                name: rows.numbers(factor, part)
+                for name, part in parts
+                if not str(name).startswith("__")
+            }
+        return rows.numbers(factor, value)
+
+    def _code(
+        self, values: dict[str, Any], rows: int
+    ) -> tuple[sparse.csc_array, list[str], list[int]]:
+        if not self.terms:
+            return sparse.csc_array((rows, 0)), [], []
+        try:
+            matrix, names, owner = engine.code(self.terms, values, rows)
+        except Exception as error:
+            raise FormulaError(f"Cannot code the terms {few(values)}: {error}") from error
+        if not np.all(np.abs(matrix.data) < 1e100):
+            raise DataError(f"A product of {few(values)} is beyond 1e100; rescale the predictors.")
+        return matrix, names, owner
+
+    def all_columns(self, rows: Frame) -> sparse.csc_array:
+        """For any rows, with the columns that were dropped."""
+        return self._code(self._values(rows), len(rows))[0]
+
+    def matrix(self, rows: Frame) -> sparse.csr_array:
+        """The columns in use, for any rows."""
+        return sparse.csr_array(self.all_columns(rows)[:, self.kept])
+
+    def support(self, rows: Frame) -> sparse.csc_array:
+        """All columns with every quantity set to one: where the labels allow each to be non-zero."""
+        one, values = np.ones(len(rows)), self._values(rows)
+        for name, value in values.items():
+            values[name] = (
+                dict.fromkeys(value, one)
+                if isinstance(value, dict)
+                else value
+                if isinstance(value, tuple)
+                else one
+            )
+        matrix = self._code(values, len(rows))[0]
+        matrix.eliminate_zeros()
+        return matrix

@@ -1,0 +1,1 @@
+"""Penalised terms: a basis, and a Gaussian prior on its coefficients."""

@@ -1,0 +1,1 @@
+"""Compiling and calling kernels. Every use of numba is in this folder."""

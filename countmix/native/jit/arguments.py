@@ -1,0 +1,130 @@
+"""A kernel's arguments as a frame: 64-bit words that hold numbers, and arrays' addresses and shapes.
+
+In compiled code a named tuple is one pointer into the frame. numba's own tuples are passed field
+by field, which for a sampler's state means hundreds of arguments to every call.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from functools import cache, reduce
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, lower_getattr_generic, models, register_model
+
+from countmix.native.jit.compiler import WORD
+
+
+def pack(value: Any, words: list[int]) -> Any:
+    """Append a value to a frame and return its layout: a hashable description of its type."""
+    if isinstance(value, tuple):
+        return getattr(value, "_fields", None), tuple([pack(member, words) for member in value])
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise ValueError("kernels take contiguous arrays")
+        words += [value.ctypes.data, *value.shape]
+        return value.dtype.char, value.ndim
+    if isinstance(value, float):
+        words.append(int(np.float64(value).view(np.int64)))
+        return float
+    words.append(int(value))
+    return int
+
+
+class _Record(types.Type):
+    """The type of a named tuple in a frame."""
+
+    def __init__(self, layout: tuple) -> None:
+        self.fields, self.members = layout[0], [*map(numba_type, layout[1])]
+        super().__init__(f"Record_{hashlib.sha256(repr(layout).encode()).hexdigest()[:16]}")
+
+
+@register_model(_Record)
+class _RecordModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Record) -> None:
+        super().__init__(manager, kind, WORD.as_pointer())
+
+
+@infer_getattr
+class _RecordFields(AttributeTemplate):
+    key = _Record
+
+    def generic_resolve(self, record: _Record, name: str) -> Any:
+        return record.members[record.fields.index(name)] if name in record.fields else None
+
+
+@lower_getattr_generic(_Record)
+def _field(context: Any, build: Any, record: _Record, start: Any, name: str) -> Any:
+    return _member(context, build, start, record.members, record.fields.index(name))
+
+
+@cache
+def numba_type(layout: Any) -> Any:
+    """What compiled code sees for a layout."""
+    if layout in (int, float):
+        return types.int64 if layout is int else types.float64
+    kind, detail = layout
+    if isinstance(kind, str):
+        return types.Array(numba.from_dtype(np.dtype(kind)), detail, "C")
+    return _Record(layout) if kind else types.BaseTuple.from_types([*map(numba_type, detail)])
+
+
+def _length(kind: Any) -> int:
+    if isinstance(kind, _Record):
+        return sum(map(_length, kind.members))
+    if isinstance(kind, types.BaseTuple):
+        return sum(map(_length, kind))
+    return 1 + getattr(kind, "ndim", 0)
+
+
+def _member(context: Any, build: Any, start: Any, members: Any, position: int) -> Any:
+    offset = sum(map(_length, members[:position]))
+    return _load(context, build, build.gep(start, [WORD(offset)]), members[position])
+
+
+def _word(build: Any, start: Any, offset: int, kind: Any = WORD) -> Any:
+    word = build.load(build.bitcast(build.gep(start, [WORD(offset)]), kind.as_pointer()))
+    word.set_metadata("invariant.load", build.module.add_metadata([]))  # Lets loops hoist it.
+    return word
+
+
+def _load(context: Any, build: Any, start: Any, kind: Any) -> Any:
+    if isinstance(kind, _Record):
+        return start
+    if isinstance(kind, types.BaseTuple):
+        members = [_member(context, build, start, kind.types, k) for k in range(len(kind))]
+        return context.make_tuple(build, kind, members)
+    if not isinstance(kind, types.Array):
+        return _word(build, start, 0, context.get_value_type(kind))
+    shape = [_word(build, start, 1 + axis) for axis in range(kind.ndim)]
+    strides = [WORD(kind.dtype.bitwidth // 8)]
+    for length in shape[:0:-1]:
+        strides.insert(0, build.mul(strides[0], length))
+    model = context.data_model_manager[kind]
+    array = model.get_value_type()(None)
+    fields = {
+        "nitems": reduce(build.mul, shape),
+        "itemsize": strides[-1],
+        "data": _word(build, start, 0, context.get_data_type(kind.dtype).as_pointer()),
+    }
+    for name, value in fields.items():
+        array = build.insert_value(array, value, model.get_field_position(name))
+    for name, values in (("shape", shape), ("strides", strides)):
+        for axis, value in enumerate(values):
+            array = build.insert_value(array, value, [model.get_field_position(name), axis])
+    return array
+
+
+@intrinsic
+def unpack(typing: Any, frame: Any, arguments: Any) -> Any:
+    """The values in the frame at an address, given their `numba_type`."""
+    kind = arguments.instance_type
+
+    def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
+        return _load(context, build, build.inttoptr(args[0], WORD.as_pointer()), kind)
+
+    return kind(types.int64, arguments), generate

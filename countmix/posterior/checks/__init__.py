@@ -1,0 +1,1 @@
+"""Predictive checks, scores, and what ArviZ needs for its own."""

@@ -1,0 +1,173 @@
+"""Posterior predictive checks, and residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from countmix.design.terms.series import arrange
+from countmix.posterior.draws.intervals import interval
+from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.predict.predictor import Predictor
+from countmix.posterior.predict.serial import Observed
+from countmix.posterior.predict.simulation import simulate
+
+_FLAG_BELOW = 0.01
+_REPLICATES = (200, 1_000)
+_VALUES = 2_000_000
+_VERDICTS = {
+    "zeros": ("fewer zeros than the model expects", "more zeros than the model expects"),
+    "dispersion": (
+        "counts vary less than the model expects",
+        "counts vary more than the model expects",
+    ),
+    "largest": ("the model expects a larger maximum", "larger than the model expects"),
+    "autocorrelation": (
+        "neighbours are less alike than expected",
+        "neighbours are more alike: see ar1()",
+    ),
+}
+
+
+def _neighbours(posterior: Posterior) -> tuple[np.ndarray, np.ndarray] | None:
+    """Pairs of successive rows: in an AR(1) series, or else within the factor with most levels."""
+    design = posterior.design
+    if design.series:
+        series, times = design.series.locate(design.rows)
+    elif design.random:
+        series, times = (
+            max(posterior.training.levels, key=np.max),
+            np.arange(len(design.rows), dtype=float),
+        )
+        for smooth in design.smooths[
+            ::-1
+        ]:  # A smooth's axis that orders each subject's rows is time.
+            axis = smooth.places(design.rows)[:, 0]
+            times = axis if arrange(series, axis)[1].all() else times
+    else:
+        return None
+    order, lags = arrange(series, times)
+    later = np.flatnonzero(np.isfinite(lags))
+    return (order[later - 1], order[later]) if len(later) > 2 else None
+
+
+def _statistics(
+    counts: np.ndarray, mean: np.ndarray, variance: np.ndarray, pairs: tuple | None
+) -> dict[str, np.ndarray]:
+    found = {
+        "zeros": np.mean(counts == 0, axis=1),
+        "dispersion": counts.var(axis=1) / np.maximum(counts.mean(axis=1), 1e-300),
+        "largest": counts.max(axis=1),
+    }
+    if pairs:
+        # The floor keeps one surprising count in an all-zero group from swamping the rest.
+        residual = (counts - mean) / np.sqrt(variance + 0.05)
+        a, b = residual[:, pairs[0]], residual[:, pairs[1]]
+        found["autocorrelation"] = np.sum(a * b, axis=1) / np.maximum(
+            np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1), 1e-300
+        )
+    return found
+
+
+def _batches(posterior: Posterior, seed: int, function: Callable[[Predictor], object]) -> list:
+    """Apply a function to enough draws of the fit's own rows, a few draws at a time."""
+    rows = posterior.training
+    draws = posterior.some_draws(
+        float(np.clip(_VALUES / len(rows), *_REPLICATES)), with_levels=True
+    )
+    parts = np.array_split(draws, min(-(-len(draws) * len(rows) // _VALUES), len(draws)))
+    return [
+        function(Predictor(posterior, rows, "fitted", seed + k, draws=part))
+        for k, part in enumerate(parts)
+    ]
+
+
+def check(posterior: Posterior, seed: int) -> pd.DataFrame:
+    """Four statistics of the data, beside their values in counts simulated from the fit."""
+    counts, pairs = posterior.design.counts, _neighbours(posterior)
+
+    def both(predictor: Predictor) -> list[pd.DataFrame]:
+        mean, variance = (
+            predictor.collect(lambda mixture, _: np.array(mixture.moments()))
+            if pairs
+            else (counts, counts)
+        )
+        simulated = simulate(predictor)
+        return [
+            pd.DataFrame(_statistics(y, mean, variance, pairs))
+            for y in (np.broadcast_to(counts, simulated.shape), simulated)
+        ]
+
+    observed, simulated = (
+        pd.concat(part) for part in zip(*_batches(posterior, seed, both), strict=True)
+    )
+    rows = {}
+    for name in observed:
+        data, copies = observed[name].to_numpy(), simulated[name].to_numpy()
+        above, below = np.mean(copies >= data), np.mean(copies <= data)
+        tail = min(2 * min(above, below), 1.0)
+        verdict = _VERDICTS[name][int(above < below)] if tail < _FLAG_BELOW else "ok"
+        rows[name] = (data.mean(), np.median(copies), *interval(copies, 0.05), tail, verdict)
+    return pd.DataFrame.from_dict(
+        rows, "index", columns=["observed", "expected", "low", "high", "p_value", "verdict"]
+    )
+
+
+def _one_draw(posterior: Posterior, seed: int) -> np.ndarray:
+    return np.random.default_rng([seed, 4]).choice(posterior["kept"], 1)
+
+
+def expected_at_residual_draw(posterior: Posterior, seed: int) -> np.ndarray:
+    """Expected counts that, unlike the fitted values, are independent of the quantile residuals."""
+    return Predictor(
+        posterior, posterior.training, "fitted", seed, draws=_one_draw(posterior, seed)
+    ).expected()[0]
+
+
+def quantile_residuals(posterior: Posterior, seed: int) -> np.ndarray:
+    """Randomised quantile residuals (Dunn and Smyth, 1996) at one posterior draw.
+
+    At a single draw they are independent standard normals if the model is right, however many
+    effects were fitted. Under AR(1) they are the innovations of the imputed noise.
+    """
+    rng, counts = np.random.default_rng(seed), posterior.design.counts
+    draw = _one_draw(posterior, seed)
+    if posterior.design.series:
+        out = np.zeros(len(counts))
+        for rows, link, noise, _ in Observed(posterior, seed, draw).chunks():
+            out[rows] = (noise[0] - link[0] * np.roll(noise[0], 1)) / np.sqrt(1 - link[0] ** 2)
+        return out
+    predictor = Predictor(posterior, posterior.training, "fitted", seed, draws=draw)
+    low, high = predictor.collect(
+        lambda mixture, part: np.vstack([mixture.cdf(counts[part] - k) for k in (1, 0)])
+    )
+    return special.ndtri(np.clip(rng.uniform(low, np.maximum(low, high)), 1e-16, 1 - 1e-16))
+
+
+def count_frequencies(posterior: Posterior, seed: int, most_bins: int = 40) -> pd.DataFrame:
+    """How often each count, or range of counts, occurs in the data and in simulations from the fit."""
+    counts = posterior.design.counts
+    start = 0 if counts.min() < 0.2 * counts.max() else counts.min()
+    width = np.ceil((np.quantile(counts, 0.99) - start + 1) / most_bins)
+    starts = start + width * np.arange(min(most_bins + 1, (counts.max() - start) // width + 1))
+
+    def tally(values: np.ndarray) -> np.ndarray:
+        return np.bincount(np.searchsorted(starts[1:], values, "right"), minlength=len(starts))
+
+    simulated = np.vstack(
+        _batches(posterior, seed, lambda predictor: [*map(tally, simulate(predictor))])
+    )
+    low, high = interval(simulated, 0.05)
+    return pd.DataFrame(
+        {
+            "count": starts,
+            "width": width,
+            "observed": tally(counts),
+            "expected": simulated.mean(axis=0),
+            "low": low,
+            "high": high,
+        }
+    )

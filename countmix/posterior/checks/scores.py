@@ -1,0 +1,228 @@
+"""Out-of-sample scores: importance-sampled leave-one-out, K-fold, and comparing them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from countmix.design.data.labels import Groups
+from countmix.design.design import Design
+from countmix.design.encode import NOT_ESTIMABLE, encode
+from countmix.design.source import Source
+from countmix.errors import DataError, few, suggestion, warn, whole_number
+from countmix.posterior.draws import diagnostics
+from countmix.posterior.draws.fitting import derived_seed, fit_design
+from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.predict.prediction import log_mean_probability
+from countmix.posterior.predict.predictor import Predictor
+from countmix.posterior.predict.serial import Conditioned, Observed
+from countmix.sampler.run.chain import Run
+from countmix.sampler.run.parallel import run_tasks
+
+_LARGEST_PARETO_K = 0.7
+
+
+def pareto_threshold(draws: int) -> float:
+    """The largest Pareto shape at which this many draws give a reliable score, as in ArviZ."""
+    return min(1 - 1 / float(np.log10(draws)), _LARGEST_PARETO_K)
+
+
+@dataclass(frozen=True, repr=False)
+class Score:
+    """An estimate of the expected log predictive density: higher is better.
+
+    Attributes:
+        method: How rows were held out.
+        pointwise: Each row's log predictive probability.
+        pareto_k: From `loo()`, each row's Pareto shape. Its score is unreliable above
+            `min(1 - 1 / log10(draws), 0.7)`.
+    """
+
+    method: str
+    pointwise: pd.Series
+    pareto_k: pd.Series | None
+    _counts: np.ndarray = field(compare=False)
+    _units: np.ndarray = field(compare=False)  # What was held out together.
+    _largest_k: float = field(default=_LARGEST_PARETO_K, compare=False)
+
+    @property
+    def elpd(self) -> float:
+        """The sum over rows."""
+        return float(self.pointwise.sum(skipna=False))
+
+    @property
+    def se(self) -> float:
+        """The standard error of `elpd`."""
+        return _standard_error(self.pointwise.to_numpy(), self._units)
+
+    def __repr__(self) -> str:
+        return (
+            f"Score({self.method}: elpd={self.elpd:.1f}, se={self.se:.1f}, "
+            f"rows={len(self.pointwise)})"
+        )
+
+
+def _standard_error(values: np.ndarray, units: np.ndarray) -> float:
+    totals = np.bincount(units, values - values.mean())
+    return float(np.sqrt(len(totals) * totals.var(ddof=1)))
+
+
+def log_likelihoods(posterior: Posterior) -> Iterator[tuple[Any, np.ndarray]]:
+    """Rows, and their log likelihood by draw; under AR(1), given their neighbours' latent values."""
+    if posterior.design.series:
+        yield from (
+            (rows, logs) for rows, _, _, logs in Observed(posterior, posterior.run.seed).chunks()
+        )
+        return
+    predictor = Predictor(posterior, posterior.training, "fitted", posterior.run.seed)
+    for part in predictor.chunks():
+        yield part, predictor.mixture(part).log_pmf(posterior.design.counts[part])
+
+
+def loo(posterior: Posterior) -> Score:
+    """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
+    from arviz_stats.base import array_stats
+
+    design = posterior.design
+    if design.noise == "none":
+        raise ValueError(
+            "Without noise every likelihood is 0 or 1, so importance sampling fails. Use kfold()."
+        )
+    if len(posterior["kept"]) < 100:
+        raise ValueError("loo() needs at least 100 draws.")
+    scores, shapes = np.zeros((2, len(design.counts)))
+    for rows, logs in log_likelihoods(posterior):
+        draws = len(logs)  # Fewer than the fit's, where levels or long series were thinned.
+        logs = np.ascontiguousarray(logs.T)
+        weights = np.empty(logs.shape)
+        shape = np.zeros(len(logs))
+        # A tail cannot be fitted to ratios that barely vary, and needs no smoothing.
+        tail = int(min(draws / 5, 3 * np.sqrt(draws)))
+        lowest = np.sort(logs, axis=1)[:, :tail]
+        varied = lowest[:, -1] - lowest[:, tail * 3 // 4] > 1e-9
+        weights[~varied] = special.log_softmax(-logs[~varied], axis=1)
+        if varied.any():
+            with np.errstate(all="ignore"):
+                weights[varied], shape[varied] = array_stats.psislw(logs[varied])
+        scores[rows] = special.logsumexp(weights + logs, axis=1)
+        shapes[rows] = shape
+    index = design.rows.index
+    return Score(
+        "loo",
+        pd.Series(scores, index, name="elpd"),
+        pd.Series(shapes, index, name="pareto_k"),
+        design.counts,
+        np.arange(len(index)),
+        pareto_threshold(draws),
+    )
+
+
+def _score_fold(
+    source: Source, run: Run, held_out: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    design = Design(replace(source, data=source.data[~held_out]))
+    posterior = fit_design(design, run, cores=1, progress=False)
+    rows = encode(
+        design, source.data[held_out], also=design.series.expressions if design.series else ()
+    )
+    predictor = conditioned(posterior, rows, "fitted", run.seed)
+    scores = rows.spread(log_mean_probability(predictor, counts[rows.complete]))
+    return scores, diagnostics.concerns(posterior, diagnostics.watched(posterior))
+
+
+def conditioned(posterior: Posterior, rows: Any, random: str, seed: int) -> Predictor:
+    """A predictor whose noise is conditioned on the observed series, if the model has any."""
+    if not posterior.design.series or not len(rows):
+        return Predictor(posterior, rows, random, seed)
+    observed = Observed(posterior, seed)
+    predictor = Predictor(posterior, rows, random, seed, draws=observed.predictor.draws)
+    predictor.noise_given = Conditioned(observed, rows)
+    return predictor
+
+
+def kfold(
+    posterior: Posterior, k: int, by: str | None, seed: int, **resources: Any
+) -> tuple[Score, list[str]]:
+    """Refit without each fold in turn. Also returns the folds' convergence warnings."""
+    design, rows = posterior.design, posterior.design.rows
+    units = np.arange(len(rows))
+    if by is not None:
+        names = [by] if by in rows.data else str(by).split(":")
+        for name in set(names) - set(rows.data):
+            raise DataError(
+                f"by={name!r} is not a column that the model uses. {suggestion(name, rows.data)}"
+            )
+        columns = [rows.data[name] for name in names]
+        units = Groups(names, columns, []).find(columns)
+    k = whole_number("k", k, 2, int(units.max()) + 1)
+    fold = (np.random.default_rng(seed).permutation(units.max() + 1) % k)[units]
+    source = replace(design.source, data=rows.data.set_axis(rows.index))
+    tasks = [
+        (
+            source,
+            replace(posterior.run, seed=derived_seed(posterior.run.seed, j)),
+            fold == j,
+            design.counts[fold == j],
+        )
+        for j in range(k)
+    ]
+    scores, concerns = np.zeros(len(rows)), []
+    for j, outcome in enumerate(run_tasks(_score_fold, tasks, "folds", **resources)):
+        if isinstance(outcome, DataError):
+            raise DataError(
+                f"Fold {j + 1} of {k} cannot be scored from the other folds. {outcome}"
+            ) from outcome
+        if isinstance(outcome, BaseException):
+            raise outcome
+        scores[fold == j] = outcome[0]
+        concerns += [f"In fold {j + 1} of {k}: {text}" for text in outcome[1]]
+    if (lost := np.isnan(scores)).any():
+        warn(
+            f"The other folds cannot estimate rows {few(rows.index[lost])}, so their scores and "
+            f"elpd are NaN. {NOT_ESTIMABLE}"
+        )
+    method = f"{k}-fold" + (f" by {by}" if by else "")
+    return Score(
+        method, pd.Series(scores, rows.index, name="elpd"), None, design.counts, units
+    ), concerns
+
+
+def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
+    """Best first, with each one's difference from the best."""
+    first_name, first = next(iter(scores.items()))
+    aligned = {}
+    for name, score in scores.items():
+        index, wanted = score.pointwise.index, first.pointwise.index
+        order = (
+            np.arange(len(index))
+            if index.equals(wanted) or not index.is_unique
+            else index.get_indexer(wanted)
+        )
+        if (
+            len(index) != len(wanted)
+            or order.min() < 0
+            or not np.array_equal(score._counts[order], first._counts)
+        ):
+            raise DataError(
+                f"{name!r} and {first_name!r} were fitted to different data ({len(index)} and "
+                f"{len(wanted)} rows), so their scores cannot be compared."
+            )
+        if score.method != first.method:
+            raise ValueError(
+                f"{name!r} was scored by {score.method}, but {first_name!r} by {first.method}."
+            )
+        aligned[name] = score.pointwise.to_numpy()[order]
+    names = sorted(scores, key=lambda name: np.nan_to_num(-scores[name].elpd, nan=np.inf))
+    gaps = [aligned[name] - aligned[names[0]] for name in names]
+    rows = [
+        (scores[name].elpd, scores[name].se, gap.sum(), _standard_error(gap, first._units))
+        for name, gap in zip(names, gaps, strict=True)
+    ]
+    return pd.DataFrame(
+        rows, pd.Index(names, tupleize_cols=False), ["elpd", "se", "elpd_diff", "se_diff"]
+    )

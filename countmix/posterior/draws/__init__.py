@@ -1,0 +1,1 @@
+"""The draws: making them, naming them and summarising them."""

@@ -1,0 +1,114 @@
+"""From the sampler's draws to the reported ones.
+
+Units are restored, and each mean that a fixed effect can carry is moved into it: a spline's level,
+and the mean of a Dirichlet process. The linear predictor of every row stays as it was.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from countmix.design.design import Design
+from countmix.design.terms.standardise import independent
+from countmix.errors import DataError
+from countmix.posterior.draws.posterior import Posterior
+from countmix.sampler.latent.noise import POWER, RHO, SHIFT, WEIGHT, wide_weight
+from countmix.sampler.run.chain import Run
+
+_MOST_STRAIN = 10.0  # Residual sds; without noise, more means that no curve fits every bin.
+
+
+class _Unpenalised:
+    """The fixed effects and the smooths' trends, as a basis."""
+
+    def __init__(self, design: Design) -> None:
+        fixed = len(design.fixed.names)
+        matrix = sparse.csr_array(sparse.hstack([*design.bases, design.fixed.training]))
+        shapes = sparse.csc_array(sparse.block_diag([design.trends, sparse.eye_array(fixed)]))
+        shapes = shapes[:, np.roll(np.arange(shapes.shape[1]), fixed)]
+        columns = matrix @ shapes
+        gram = (columns.T @ columns).toarray()
+        keep = np.flatnonzero(independent(gram))
+        self.shapes, self.columns, self.gram = (
+            shapes[:, keep],
+            columns[:, keep],
+            gram[np.ix_(keep, keep)],
+        )
+
+    def express(self, column: np.ndarray) -> np.ndarray | None:
+        """Coefficients that give this column exactly, if there are any."""
+        weights = np.linalg.solve(self.gram, self.columns.T @ column)
+        exact = np.abs(self.columns @ weights - column).max() < 1e-6 * np.abs(column).max()
+        return self.shapes @ weights if exact else None
+
+
+def _centre_smooths(design: Design, basis: _Unpenalised, coefficients: np.ndarray) -> None:
+    for smooth, block in zip(design.smooths, design.blocks, strict=True):
+        if (weights := smooth.level_weights()) is None:
+            continue
+        level, multiplier = smooth.copy_and_weight(design.rows)
+        for copy in range(smooth.copies):
+            if (into := basis.express(multiplier * (level == copy))) is not None:
+                own = coefficients[:, block][:, copy * smooth.size : (copy + 1) * smooth.size]
+                mean = (own @ weights)[:, None]
+                own -= mean
+                for column in np.flatnonzero(np.abs(into) > 1e-13):
+                    coefficients[:, column] += mean[:, 0] * into[column]
+
+
+def _centre_factor(
+    design: Design, k: int, raw: dict, basis: _Unpenalised, arrays: dict[str, np.ndarray]
+) -> None:
+    term = design.random[k]
+    atoms, weights, effects = (
+        raw.pop(f"{field}/{term.name}") for field in ("atom", "weight", "value")
+    )
+    mean = np.einsum("sk,ska->sa", weights, atoms)
+    effects -= mean[arrays["kept"], None]
+    atoms -= mean[:, None]
+    for a, column in enumerate(term.training.T):
+        if mean[:, a].any() and (into := basis.express(column)) is not None:
+            arrays["coefficients"] += np.outer(mean[:, a], into)
+            mean[:, a] = 0.0
+    for draw in effects:  # In place: this is the largest array of a fit.
+        draw[:] = draw @ term.transform.T
+    arrays[f"effects/{k}"], arrays[f"weights/{k}"] = effects, weights
+    arrays[f"atoms/{k}"], arrays[f"mean/{k}"] = atoms @ term.transform.T, mean @ term.transform.T
+    arrays[f"spread/{k}"] = term.transform @ raw[f"spread/{term.name}"]
+    arrays[f"clusters/{k}"] = np.count_nonzero(raw[f"size/{term.name}"], axis=1)
+    arrays[f"labels/{k}"] = raw.pop(f"label/{term.name}").astype(np.uint16)
+    arrays[f"tail/{k}"] = raw[f"tail/{term.name}"][:, 0]
+
+
+def report(design: Design, run: Run, raw: dict[str, np.ndarray]) -> Posterior:
+    """Takes over the arrays in `raw`."""
+    if design.noise == "none" and raw["strain"].max() > _MOST_STRAIN:
+        raise DataError(
+            "With noise=False the curve must pass through the bin of every count, "
+            "and none was found. "
+            "Use a richer term (a larger df or k, or kernel='matern32'), a longer "
+            "warmup, or keep the noise."
+        )
+    noise, in_chain = raw["noise"], np.arange(0, run.draws, raw["stride"][0])
+    arrays = {
+        "kept": (run.draws * np.arange(run.chains)[:, None] + in_chain).ravel(),
+        "failures": raw["failures"],
+        "abandoned": np.zeros(run.chains),
+        "coefficients": raw["coefficients"],
+        "sd": np.exp(noise[:, 0]),
+        "dispersion": noise[:, 1:RHO] @ design.dispersion.transform.T,
+        **{
+            name: noise[:, at].copy()
+            for name, at in (("rho", RHO), ("power", POWER), ("shift", SHIFT))
+        },
+        "weight": wide_weight(noise[:, WEIGHT]),
+        **{f"hyper/{k}": raw[f"hyper/{smooth.name}"] for k, smooth in enumerate(design.smooths)},
+    }
+    basis = _Unpenalised(design)
+    _centre_smooths(design, basis, arrays["coefficients"])
+    for k in range(len(design.random)):
+        _centre_factor(design, k, raw, basis, arrays)
+    fixed = arrays["coefficients"][:, design.columns - len(design.fixed.names) :]
+    fixed[:] = fixed @ design.fixed.transform.T
+    return Posterior(design, run, arrays)

@@ -1,0 +1,113 @@
+"""Summaries of a factor's effects: each level's, their distribution, and their clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from countmix.errors import DataError, suggestion
+from countmix.posterior.draws.intervals import interval
+from countmix.posterior.draws.posterior import Posterior
+
+_MOST_LEVELS = 5_000
+_PARTITION_DRAWS = 500
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """How a Dirichlet process groups a factor's levels.
+
+    Attributes:
+        number: The posterior probability of each number of occupied clusters.
+        shared: For each pair of levels, the probability that they are in the same cluster.
+        partition: The sampled partition nearest to `shared` in squared error (Dahl, 2006), with
+            clusters numbered from the largest.
+    """
+
+    number: pd.Series
+    shared: pd.DataFrame
+    partition: pd.Series
+
+
+def level_effects(posterior: Posterior, k: int, alpha: float) -> pd.DataFrame:
+    """One row for each level and effect."""
+    term, draws = posterior.design.random[k], posterior[f"effects/{k}"]
+    names = pd.MultiIndex.from_product([term.groups.labels, term.names], names=["level", "effect"])
+    columns = (draws.mean(axis=0), draws.std(axis=0), *interval(draws, alpha))
+    values = dict(
+        zip(("estimate", "std_err", "conf_low", "conf_high"), map(np.ravel, columns), strict=True)
+    )
+    return pd.DataFrame(values, names).reset_index()
+
+
+def distribution(
+    posterior: Posterior, k: int, effect: str | None, at: np.ndarray | None, alpha: float
+) -> pd.DataFrame:
+    """The distribution function of one effect, and its density if it has one, with bands."""
+    term = posterior.design.random[k]
+    if effect is not None and effect not in term.names:
+        raise ValueError(f"{term.name} has no effect {effect!r}. {suggestion(effect, term.names)}")
+    a, draws = term.names.index(effect or term.names[0]), posterior.some_draws(1000)
+    atoms, weights = posterior[f"atoms/{k}"][draws, :, a], posterior[f"weights/{k}"][draws]
+    sd = np.linalg.norm(posterior[f"spread/{k}"][draws, a], axis=1)[:, None]
+    if at is None:
+        means, total = (
+            posterior[f"effects/{k}"][..., a].mean(axis=0),
+            np.median(posterior.covariance(k)[:, a, a]) ** 0.5,
+        )
+        at = np.linspace(
+            min(means.min() - total / 2, -3 * total), max(means.max() + total / 2, 3 * total), 121
+        )
+    points, curves = np.atleast_1d(np.asarray(at, float)), {}
+    if term.distribution == "dp":
+        curves["cdf"] = [np.sum(weights * (atoms <= x), axis=1) for x in points]
+    else:
+        curves["cdf"] = [np.sum(weights * special.ndtr((x - atoms) / sd), axis=1) for x in points]
+        curves["density"] = [
+            np.sum(weights * np.exp(-0.5 * ((x - atoms) / sd) ** 2) / sd, axis=1)
+            / np.sqrt(2 * np.pi)
+            for x in points
+        ]
+    frame = pd.DataFrame({"value": points})
+    for name, values in curves.items():
+        frame[name] = np.mean(values, axis=1)
+        frame[f"{name}_low"], frame[f"{name}_high"] = interval(np.transpose(values), alpha)
+    return frame
+
+
+def clusters(posterior: Posterior, k: int) -> Clusters:
+    """For a factor with a Dirichlet process."""
+    term = posterior.design.random[k]
+    if term.distribution == "normal":
+        raise ValueError(f"{term.name} has normal effects, which form no clusters.")
+    if len(term.groups) > _MOST_LEVELS:
+        raise DataError(
+            f"Shared membership is a square matrix, computed for at most {_MOST_LEVELS:,} levels; "
+            f"{term.name} has {len(term.groups):,}."
+        )
+    labels, levels = posterior[f"labels/{k}"], term.groups.labels
+    shared = np.zeros((len(levels), len(levels)))
+    for slot in np.unique(labels):
+        inside = (labels == slot).astype(np.float32)
+        shared += inside.T @ inside
+    shared /= len(labels)
+
+    def loss(partition: np.ndarray) -> float:
+        members = (partition[:, None] == np.unique(partition)).astype(float)
+        return float(np.sum(members.sum(axis=0) ** 2) - 2 * np.sum(members * (shared @ members)))
+
+    best = pd.Series(
+        min(labels[:: -(-len(labels) // _PARTITION_DRAWS)], key=loss), levels, name="cluster"
+    )
+    ranks = {label: rank for rank, label in enumerate(best.value_counts().index)}
+    number = (
+        pd.Series(posterior[f"clusters/{k}"], name="clusters")
+        .value_counts(normalize=True)
+        .sort_index()
+    )
+    return Clusters(
+        number.rename("probability"), pd.DataFrame(shared, levels, levels), best.map(ranks)
+    )

@@ -1,0 +1,109 @@
+"""Convergence: rank-normalised R-hat and effective sample sizes (Vehtari et al., 2021)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from countmix.design.source import misread_note
+from countmix.errors import few
+from countmix.posterior.draws.posterior import Posterior
+from countmix.sampler.run.chain import HEAVIEST_TAIL
+
+LEAST_ESS = 200
+LARGEST_R_HAT = 1.03
+_PROBES = 4
+_MOST_ABANDONED = 0.05
+
+
+def measure(draws: Mapping[str, np.ndarray], chains: int, columns: tuple[str, ...]) -> pd.DataFrame:
+    """Any of `r_hat`, `ess_bulk`, `ess_tail` and `mcse`, for each named sequence of draws."""
+    from arviz_stats.base import array_stats
+
+    values = np.array(list(draws.values()), float).reshape(len(draws), chains, -1)
+    values = values - values.mean(axis=(1, 2), keepdims=True)
+    sds = values.std(axis=(1, 2))
+    values /= np.where(sds > 0, sds, 1)[:, None, None]  # arviz takes tiny values for constants.
+    length = values.shape[2]
+    halves = (
+        values
+        if chains > 1
+        else values[:, :, : length // 2 * 2].reshape(len(draws), 2, length // 2)
+    )
+    measures = {
+        "r_hat": lambda: array_stats.rhat(halves),
+        "ess_bulk": lambda: array_stats.ess(values),
+        "ess_tail": lambda: array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
+        "mcse": lambda: array_stats.mcse(values) * sds,
+    }
+    with np.errstate(all="ignore"):
+        found = {name: measures[name]() if length >= 8 else np.nan for name in columns}
+    return pd.DataFrame(found, index=list(draws))
+
+
+def watched(posterior: Posterior) -> pd.DataFrame:
+    """R-hat and bulk ESS of every continuous parameter, and of each smooth at a few rows."""
+    design = posterior.design
+    draws = {name: values for name, values in posterior.scalars.items() if values.dtype.kind == "f"}
+    for smooth, basis, block in zip(design.smooths, design.bases, design.blocks, strict=True):
+        order = np.argsort(basis @ np.arange(basis.shape[1]), kind="stable")
+        rows = order[((np.arange(_PROBES) + 0.5) / _PROBES * len(order)).astype(int)]
+        for row, values in zip(
+            rows, basis[rows] @ posterior["coefficients"][:, block].T, strict=True
+        ):
+            if values.any():
+                draws[f"{smooth.name} at row {design.rows.index[row]}"] = values
+    return measure(draws, posterior.run.chains, ("r_hat", "ess_bulk"))
+
+
+def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
+    """What a user should know before trusting the fit; `table` is from `watched`."""
+    design, run, found = posterior.design, posterior.run, []
+    bad = table[(table.r_hat > LARGEST_R_HAT) | ~(table.ess_bulk >= LEAST_ESS)].sort_values(
+        "ess_bulk"
+    )
+    if run.draws < 8:
+        found.append(f"{run.draws} draws a chain are too few to judge convergence. Use draws=1000.")
+    elif len(bad):
+        worst = "; ".join(
+            f"{name} (R-hat {row.r_hat:.2f}, ESS {row.ess_bulk:.0f})"
+            for name, row in bad[:3].iterrows()
+        )
+        more = f" and {len(bad) - 3} more" if len(bad) > 3 else ""
+        longer = int(
+            np.clip(np.ceil(2 * LEAST_ESS / max(bad.ess_bulk.fillna(1).iloc[0], 1)), 2, 10)
+        )
+        advice = (
+            f"Run longer, with draws={longer * run.draws} and warmup={max(2 * run.warmup, 500)}, "
+            "and look at plot('trace')."
+        )
+        if discrete := [term.name for term in design.random if term.distribution == "dp"]:
+            advice += (
+                f" The discrete 'dp' for {few(discrete)} mixes slowly; the default "
+                "'dp_mixture' does better."
+            )
+        found.append(f"The chains have not converged for {worst}{more}. {advice}")
+    for k, term in enumerate(design.random):
+        if (tail := posterior[f"tail/{k}"].mean()) > HEAVIEST_TAIL:
+            found.append(
+                f"The stick-breaking for {term.name} was cut at "
+                f"{posterior[f'weights/{k}'].shape[1]} atoms, "
+                f"and the last holds {tail:.1%} of the weight. Use random='dp_mixture' or 'normal'."
+            )
+    if failures := posterior["failures"].sum():
+        found.append(
+            f"The coefficients' precision was singular to rounding in {failures} steps. Remove "
+            "nearly collinear terms, or tighten their priors."
+        )
+    if (abandoned := posterior["abandoned"].mean()) > _MOST_ABANDONED:
+        found.append(
+            f"{abandoned:.0%} of the coefficients' constrained paths were abandoned, so the chains "
+            "may have stood still. Use a longer warmup, or a smaller basis."
+        )
+    if design.source.legacy:
+        found.append(misread_note(design.source))
+    for k, smooth in enumerate(design.smooths):
+        found += smooth.concerns(posterior[f"hyper/{k}"])
+    return found

@@ -1,0 +1,1 @@
+"""Expected counts as predictors change, and contrasts between them."""

@@ -1,0 +1,1 @@
+"""The distribution of counts for rows, at posterior draws."""

@@ -1,0 +1,144 @@
+"""AR(1) noise after the fit: imputing it, conditioning on it, and simulating it.
+
+Latent values are not stored. They are drawn again here, for each posterior draw, by Gibbs passes
+that start from the previous draw's values.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from countmix.design.encode import Encoded
+from countmix.design.terms.series import arrange
+from countmix.native.jit.calls import run
+from countmix.native.jit.compiler import kernel
+from countmix.native.numerics.normal import bin_quantile, log_bin_mass
+from countmix.native.numerics.random import Stream, stream, uniform
+from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.predict.predictor import Predictor
+
+MOST_VALUES = 10_000_000  # Draws times the rows of one series.
+_CHUNK = 1_000_000
+
+
+@kernel
+def _impute(rng: Stream, bins: np.ndarray, link: np.ndarray, passes: int, out: np.ndarray) -> None:
+    """`out` takes the noise, and each count's log probability given its neighbours' noise."""
+    noise, rows = out[0], out.shape[2]
+    for s in range(len(noise)):
+        for i in range(rows):
+            noise[s, i] = noise[max(s - 1, 0), i]
+        sweeps = passes * (10 if s == 0 else 1)
+        for sweep in range(sweeps + 1):
+            for i in range(rows):
+                back, ahead = link[s, i], link[s, i + 1]
+                from_back, from_ahead = 1.0 / (1.0 - back * back), 1.0 / (1.0 - ahead * ahead)
+                pull = (
+                    back * from_back * noise[s, max(i - 1, 0)]
+                    + ahead * from_ahead * noise[s, min(i + 1, rows - 1)]
+                )
+                precision = from_back + from_ahead - 1.0
+                centre, scale = pull / precision, math.sqrt(precision)
+                low, high = (bins[0, s, i] - centre) * scale, (bins[1, s, i] - centre) * scale
+                if sweep == sweeps:
+                    out[1, s, i] = log_bin_mass(low, high, high - low)
+                else:
+                    noise[s, i] = centre + bin_quantile(low, high, high - low, uniform(rng)) / scale
+
+
+def links(rho: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Correlations by draw and lag; zero at an infinite lag."""
+    return np.where(np.isfinite(lags), rho[:, None] ** np.where(np.isfinite(lags), lags, 1), 0.0)
+
+
+class Observed:
+    """The fit's series, and the noise in them."""
+
+    def __init__(self, posterior: Posterior, seed: int, draws: np.ndarray | None = None) -> None:
+        assert posterior.design.series
+        self.term, self.counts, self.seed = posterior.design.series, posterior.design.counts, seed
+        self.series, self.times = self.term.locate(posterior.design.rows)
+        most = MOST_VALUES / np.bincount(self.series).max()
+        self.predictor = Predictor(posterior, posterior.training, "fitted", seed, most, draws)
+
+    def chunks(
+        self, wanted: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """For whole series: row numbers, links to the row before, noise, and log probabilities."""
+        order, lags = arrange(self.series, self.times)
+        if wanted is not None:
+            keep = np.isin(self.series[order], wanted)
+            order, lags = order[keep], lags[keep]
+        starts = np.flatnonzero(np.isinf(lags))
+        cuts = starts[np.unique(starts * len(self.predictor.draws) // _CHUNK, return_index=True)[1]]
+        rng = stream(self.seed)
+        for start, stop in zip(cuts, [*cuts[1:], len(order)], strict=False):
+            rows = order[start:stop]
+            normal = self.predictor.normal(rows, draw_new=False)
+            edges = (normal.rounding.threshold(self.counts[rows, None] + above) for above in (0, 1))
+            bins = np.array(
+                [((edge - normal.mean) / normal.sd)[..., 0] for edge in edges], order="C"
+            )
+            link = np.ascontiguousarray(
+                links(self.predictor.at("rho"), np.append(self.term.snap(lags[start:stop]), np.inf))
+            )
+            strongest = max(float(np.abs(link).mean(axis=0).max()), 0.1)
+            # Enough to shrink the slowest error of an untruncated series to a hundredth.
+            passes = int(
+                np.clip(
+                    math.log(0.01) / math.log((2 * strongest / (1 + strongest**2)) ** 2 - 1e-9),
+                    3,
+                    40,
+                )
+            )
+            out = np.zeros(bins.shape)
+            run(_impute, rng, bins, link, passes, out)
+            yield rows, link[:, :-1], out[0], out[1]
+
+
+class Conditioned:
+    """The noise of new rows given the nearest observed rows before and after them."""
+
+    def __init__(self, observed: Observed, new: Encoded) -> None:
+        self.rho = observed.predictor.at("rho")
+        series, times = observed.term.locate(new.rows)
+        all_series, all_times = np.append(observed.series, series), np.append(observed.times, times)
+        order, known = np.lexsort((all_times, all_series)), len(observed.series)
+        place, is_known = np.arange(len(order)), order < known
+        before = np.maximum.accumulate(np.where(is_known, place, 0))
+        after = np.minimum.accumulate(np.where(is_known, place, len(order) - 1)[::-1])[::-1]
+        nearest = order[np.array([before, after])[:, np.argsort(order)[known:]]]
+        lags = (times - all_times[nearest]) * np.array([[1], [-1]])
+        usable = (nearest < known) & (all_series[nearest] == series) & (lags >= 0)
+        self.lags = observed.term.snap(np.where(usable, lags, np.inf))
+        needed, index = np.unique(np.where(usable, nearest, 0), return_inverse=True)
+        self.index, self.noise = (
+            index.reshape(nearest.shape),
+            np.zeros((len(self.rho), len(needed))),
+        )
+        for rows, _, noise, _ in observed.chunks(np.unique(series)):
+            found = np.isin(rows, needed)
+            self.noise[:, np.searchsorted(needed, rows[found])] = noise[:, found]
+
+    def __call__(self, part: Any) -> tuple[np.ndarray, np.ndarray]:
+        a, b = (links(self.rho, lags[part]) for lags in self.lags)
+        before, after = (self.noise[:, index[part]] for index in self.index)
+        joint = np.maximum(1 - (a * b) ** 2, 1e-12)
+        mean = (a * (1 - b * b) * before + b * (1 - a * a) * after) / joint
+        return mean, np.maximum((1 - a * a) * (1 - b * b) / joint, 1e-16)
+
+
+def correlate(noise: np.ndarray, rho: np.ndarray, order: np.ndarray, lags: np.ndarray) -> None:
+    """Turn independent normals, by draw and row, into AR(1) series in place."""
+    place = np.arange(len(order))
+    depth = place - np.maximum.accumulate(np.where(np.isinf(lags), place, 0))
+    by_depth = np.argsort(depth, kind="stable")
+    for step in np.split(by_depth, np.cumsum(np.bincount(depth))[:-1])[1:]:
+        link = links(rho, lags[step])
+        noise[:, order[step]] = (
+            link * noise[:, order[step - 1]] + np.sqrt(1 - link**2) * noise[:, order[step]]
+        )

@@ -1,0 +1,1 @@
+"""Warm-up: what it measures, and what it chooses."""

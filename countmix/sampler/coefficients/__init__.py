@@ -1,0 +1,1 @@
+"""The Gaussian block of fixed and smooth coefficients."""

@@ -1,0 +1,1 @@
+"""The latent link's state and steps."""

@@ -1,0 +1,1 @@
+"""Running chains: the interface of a step, records and threads."""

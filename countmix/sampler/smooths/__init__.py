@@ -1,0 +1,1 @@
+"""The hyperparameters of penalised blocks."""
