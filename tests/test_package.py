@@ -11,8 +11,8 @@ from tests.conftest import classic
 
 ROOT = Path(cm.__file__).parent
 # A module may import only from its own layer and those before it.
-LAYERS = ["limits", "errors", "priors", "native", "rounding", "formula", "design", "sampler"]
-LAYERS += ["posterior", "report", "storage", "datasets", "results", "model", "workflow"]
+LAYERS = ["limits", "errors", "priors", "native", "rounding", "families", "formula", "design"]
+LAYERS += ["sampler", "posterior", "report", "storage", "datasets", "results", "model", "workflow"]
 
 
 def imports(path):

@@ -71,8 +71,8 @@ FORK_AFTER_CTRL_C = """
 import _thread, multiprocessing, os, threading
 import numpy as np
 from numba.core import event
-from countmix.native.algebra import copy_scaled
-from countmix.native.calls import run
+from countmix.native.numerics.algebra import copy_scaled
+from countmix.native.jit.calls import run
 from countmix.sampler.parallel import run_tasks
 
 def double(size):

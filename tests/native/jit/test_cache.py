@@ -97,7 +97,11 @@ def test_the_key_follows_what_changes_the_code(monkeypatch):
 
 @pytest.mark.parametrize(
     ("edited", "changes"),
-    [("native/batch.py", True), ("native/compiler.py", True), ("native/sparse.py", False)],
+    [
+        ("native/numerics/batch.py", True),
+        ("native/jit/compiler.py", True),
+        ("native/numerics/sparse.py", False),
+    ],
 )
 def test_a_digest_follows_imports_and_not_the_path(tmp_path, edited, changes):
     clone = shutil.copytree(PACKAGE / "native", tmp_path / "countmix" / "native").parent
