@@ -52,10 +52,12 @@ def as_labels(factor: Expression) -> Expression:
 
 
 def _by_factors(by: Expression) -> Term:
-    """The `a` and `b` of `by=a:b`."""
+    """The `a` and `b` of `by=a:b` or `by=interaction(a, b)`."""
     match by.tree:
         case ast.Slice(lower=ast.expr() as left, upper=ast.expr() as right):
             return _by_factors(Expression.of(left)) + _by_factors(Expression.of(right))
+        case ast.Call(func=ast.Name(id="interaction"), args=[_, _, *_] as parts, keywords=[]):
+            return tuple(factor for part in parts for factor in _by_factors(Expression.of(part)))
     return (by.unlabelled(),)
 
 

@@ -143,3 +143,13 @@ def test_any_text(formula):
 )
 def test_any_text_at_length(formula):
     ends_in_a_model_or_our_error(formula)
+
+
+def test_by_an_interaction_is_by_its_factors():
+    data = DATA.assign(h=np.where(DATA.g < 3, "u", "v"))
+    typed, crossed = (
+        cm.CountMix.from_formula(f"y ~ bs(x, df=4, by={by})", data)
+        for by in ("interaction(f, h)", "f:h")
+    )
+    assert typed.exog_names == crossed.exog_names
+    assert list(typed.priors) == list(crossed.priors)
