@@ -22,23 +22,18 @@ from countmix.design.terms.dispersion import Dispersion
 from countmix.design.terms.fixed import Fixed
 from countmix.design.terms.linear import check_size
 from countmix.design.terms.random import RandomEffects, group_name
-from countmix.design.terms.response import (
-    centre_and_scale,
-    read_counts,
-    read_exposure,
-    reference_rate,
-)
+from countmix.design.terms.response import read_counts, read_exposure
 from countmix.design.terms.series import Series
 from countmix.design.terms.smooths.process import Process
 from countmix.design.terms.smooths.smooth import Smooth
 from countmix.design.terms.smooths.spline import Spline
 from countmix.design.terms.zeros import zero_cells
 from countmix.errors import DataError, FormulaError, few
+from countmix.families.choice import choose_family
+from countmix.families.family import Parameter
 from countmix.formula.expression import Expression
 from countmix.formula.terms import Formula
-from countmix.priors import Beta, LogNormal, Normal
-from countmix.rounding.mixtures import WIDE_RATIOS
-from countmix.rounding.rounding import Rounding
+from countmix.priors import Density
 
 _SMOOTHS: dict[str, type[Smooth]] = {"bs": Spline, "s": Spline, "gp": Process}
 
@@ -62,8 +57,18 @@ class Design:
         data = intake.model_columns(
             source, formula, self.namespace, self.mean_factors + self.offsets
         )
-        self.rows = rows = self._usable(
+        rows, self.counts, self.exposure = self._usable(
             intake.complete_rows(self.namespace, data, source.data.index, options.missing)
+        )
+        self.rows = rows
+        self.family = choose_family(
+            self.counts,
+            self.exposure,
+            upper=self.upper,
+            power=options.power,
+            noise=options.noise,
+            serial=bool(formula.serial),
+            has_dispersion=dispersion is not None,
         )
 
         self.smooths = [_SMOOTHS[term.function](term, rows) for term in formula.smooths]
@@ -90,9 +95,8 @@ class Design:
         if not self.columns and not self.random:
             raise FormulaError("The formula has no terms; write y ~ 1 for a constant.")
         self.series = Series(formula.serial, rows) if formula.serial else None
-        self.noise = self._noise_kind(dispersion is not None)
         self.dispersion = Dispersion(
-            [] if self.noise == "none" else dispersion, rows, self.exposure
+            dispersion, rows, self.exposure, self.family.log_exposure_prior()
         )
         self.priors = Priors(self._default_priors(), options.priors)
         rows.notes += self.dispersion.exposure_notes(self.offsets, rows, self.exposure)
@@ -121,11 +125,10 @@ class Design:
             offsets.append(Expression.column(options.exposure).inside("log"))
         return offsets + ([Expression.column(options.offset)] if options.offset else [])
 
-    def _usable(self, rows: Frame) -> Frame:
-        counts, exposure = (
-            read_counts(self.response, rows, self.upper),
-            read_exposure(self.offsets, rows),
-        )
+    def _usable(self, rows: Frame) -> tuple[Frame, np.ndarray, np.ndarray]:
+        """The rows that have exposure, with their counts and that exposure."""
+        counts = read_counts(self.response, rows, self.upper)
+        exposure = read_exposure(self.offsets, rows)
         if (empty := exposure == 0).any():
             name = few(self.namespace.columns(self.offsets))
             mend = "No count can arise without exposure: mend or drop those rows."
@@ -146,13 +149,7 @@ class Design:
                 f"The response {self.response.name} is constant "
                 f"({few(counts[:1].astype(int)) or 'no rows'}), so there is nothing to fit."
             )
-        self.counts, self.exposure, self.power = counts, exposure, self.options.power
-        self.reference = reference_rate(counts, exposure) if math.isnan(self.power) else 1.0
-        typical = Rounding(
-            0.5 if math.isnan(self.power) else self.power, self.reference, exposure=exposure
-        )
-        self.centre, self.scale = centre_and_scale(counts, typical)
-        return rows
+        return rows, counts, exposure
 
     def _random_effects(self, formula: Formula) -> list[RandomEffects]:
         bars, effects = defaultdict(list), []
@@ -163,12 +160,8 @@ class Design:
             bars.values(), self.options.distributions(names).values(), strict=True
         ):
             term = RandomEffects(same, distribution, self.rows)
-            if (
-                len(term.groups) == len(self.rows)
-                and term.names == ["Intercept"]
-                and not formula.serial
-                and self.options.noise
-            ):
+            per_row = len(term.groups) == len(self.rows) and term.names == ["Intercept"]
+            if per_row and self.family.repeats_row_effects:
                 self.rows.notes.append(
                     f"Dropped (1|{term.name}): it has a level for every row, so it repeats the "
                     "residual noise, which already allows for overdispersion."
@@ -177,38 +170,42 @@ class Design:
                 effects.append(term)
         return effects
 
-    def _noise_kind(self, has_dispersion: bool) -> str:
-        noise = self.options.noise
-        if noise is False:
-            if self.series or has_dispersion:
-                raise FormulaError(
-                    "noise=False leaves no residual for ar1() or dispersion= to describe."
-                )
-            return "none"
-        if noise in WIDE_RATIOS and self.series:
-            raise FormulaError(f"ar1() needs normal noise; leave out noise={noise!r}.")
-        if noise is True:
-            return "skewed" if math.isnan(self.power) and not self.series else "normal"
-        return str(noise)
+    def _shape_parameters(self) -> list[Parameter]:
+        serial = [self.series.correlation()] if self.series else []
+        return serial + self.family.shape_parameters()
+
+    def parameters(self) -> list[Parameter]:
+        """The scalar parameters of the family and of any AR(1) term, as they are printed."""
+        spread = self.family.spread_parameter()
+        return ([spread] if spread else []) + self._shape_parameters()
+
+    def densities(self) -> dict[str, Density]:
+        """The sampler's priors for `parameters` and the dispersion terms, in the sampler's order."""
+        densities = {}
+        if spread := self.family.spread_parameter():
+            densities[spread.key] = spread.density(self.priors[spread.name])
+        densities |= self.dispersion.densities(self.priors)
+        for parameter in self._shape_parameters():
+            densities[parameter.key] = parameter.density(self.priors[parameter.name])
+        return densities
+
+    @property
+    def noise(self) -> str:
+        """The kind of noise that the sampler is given."""
+        return self.family.sampler_constants()["kind"]
 
     def _default_priors(self) -> dict[str, Any]:
-        priors = self.fixed.default_priors(self.centre, self.scale)
+        """Saved fits record the names in this order."""
+        family = self.family
+        priors = self.fixed.default_priors(family.centre, family.scale)
         others: dict[str, Any] = {}
         for term in [*self.smooths, *self.random]:
-            others |= term.default_priors(self.scale)  # type: ignore[attr-defined]
-        if self.noise != "none":
-            others |= {
-                "sd(residual)": LogNormal(0.1 * self.scale, 2),
-                **self.dispersion.default_priors(),
-            }
-        if self.series:
-            others["ar1(rho)"] = Beta(1, 1)
-        if math.isnan(self.power):
-            others["transform(power)"] = Beta(1.5, 5)
-        if self.noise == "mixture":
-            others["noise(weight)"] = Beta(1 / 3, 2)
-        if self.noise == "skewed":
-            others |= {"noise(weight)": Beta(2, 1), "noise(shift)": Normal(-1.25, 1)}
+            others |= term.default_priors(family.scale)  # type: ignore[attr-defined]
+        if spread := family.spread_parameter():
+            others[spread.name] = spread.default_prior
+        others |= self.dispersion.default_priors()
+        for parameter in self._shape_parameters():
+            others[parameter.name] = parameter.default_prior
         if shared := set(priors) & set(others):
             raise FormulaError(f"The column {few(shared)} has the name of a parameter; rename it.")
         return priors | others

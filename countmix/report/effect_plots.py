@@ -114,7 +114,8 @@ def _draw_curves(
         axes.margins(x=0.4)
     elif _plottable(grid.axes[name]).dtype.kind == "M":
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
-    axes.set_xlabel(label(name) + " (days)" * (grid.axes[name].dtype.kind == "m"))
+    unit = " (days)" if grid.axes[name].dtype.kind == "m" else ""
+    axes.set_xlabel(label(name) + unit)
     if 1 < len(parts) <= _MOST_IN_LEGEND or (by and len(parts) == 1):
         axes.legend(
             title=label(", ".join(by)), frameon=False, fontsize="small", ncols=1 + (len(parts) > 6)
@@ -161,7 +162,8 @@ def _title(design: Design, contrast: str | None, summarize: str | None) -> str:
         "difference": "Difference in expected",
         "ratio": "Ratio of expected",
     }[contrast]
-    return label(f"{start} {what}" + f" per unit of {per}" * bool(per and contrast != "ratio"), 34)
+    unit = f" per unit of {per}" if per and contrast != "ratio" else ""
+    return label(f"{start} {what}{unit}", 34)
 
 
 def plot_effects(

@@ -154,9 +154,8 @@ def _coefficients(posterior: Posterior, alpha: float = 0.05) -> Figure:
     axes.plot(table.estimate, places, "o", color=PALETTE[0])
     axes.axvline(0, color=GREY, linestyle=":", linewidth=1)
     axes.set_yticks(places, [label(name) for name in table.index])
-    axes.set(
-        xlabel=f"Latent scale, with {100 * (1 - alpha):g}% interval", ylim=(places[-1] - 0.6, 0.6)
-    )
+    scale = posterior.design.family.axis_label
+    axes.set(xlabel=f"{scale}, with {100 * (1 - alpha):g}% interval", ylim=(places[-1] - 0.6, 0.6))
     return figure
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from countmix.errors import whole_number
 from countmix.posterior.draws.intervals import tails
-from countmix.report.summary import scale_name
 from countmix.report.tables import Summary, Table, number
 
 
@@ -56,7 +55,10 @@ def side_by_side(
     cells.append(
         [
             "Scale",
-            *(scale_name(model._design) if hasattr(model, "_design") else "" for model in models),
+            *(
+                model._design.family.scale_name if hasattr(model, "_design") else ""
+                for model in models
+            ),
         ]
     )
     cells.append(["Observations", *(str(len(model.endog)) for model in models)])

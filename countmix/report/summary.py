@@ -13,39 +13,12 @@ from countmix.posterior.draws.intervals import describe, tail_probability, tails
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.average import MOST_ROWS, average_effects
 from countmix.report.tables import Summary, Table, number
-from countmix.rounding.mixtures import WIDE_RATIOS
 
 _DISTRIBUTIONS = {
     "dp_mixture": "Dirichlet process mixture",
     "dp": "Dirichlet process",
     "normal": "normal",
 }
-_POWERS = {1.0: "identity", 0.5: "square root", 0.0: "log"}
-
-
-def scale_name(design: Design) -> str:
-    """The rounding in a word or two."""
-    return (
-        "sampled power"
-        if math.isnan(design.power)
-        else _POWERS.get(design.power, f"power {design.power:g}")
-    )
-
-
-def _scale_note(design: Design) -> str:
-    per = " per unit of exposure" * bool(design.offsets)
-    if math.isnan(design.power):
-        return (
-            f"Latent scale: near a {'rate' if per else 'count'} of {design.reference:.3g}{per}, these read "
-            "as log rate ratios."
-        )
-    return {
-        1.0: f"Latent scale: these are changes in counts{per}, away from zero.",
-        0.0: "Latent scale: these are log rate ratios, away from zero.",
-    }.get(
-        design.power,
-        f"Latent scale: these are changes in count^{design.power:g} / {design.power:g}{per}.",
-    )
 
 
 def _dropped(design: Design) -> list[str]:
@@ -59,25 +32,22 @@ def _dropped(design: Design) -> list[str]:
 def _header(posterior: Posterior) -> Table:
     design, run = posterior.design, posterior.run
     dropped = len(design.source.data) - len(design.rows)
-    noise = design.noise
-    if noise in WIDE_RATIOS:
-        mixture = f"mixture of two normals, with sds as 1 to {WIDE_RATIOS[noise]:g}"
-        noise = "skewed " * (noise == "skewed") + mixture
+    observations = str(len(design.rows))
+    if dropped:
+        observations += f" ({dropped} dropped)"
+    series = f"{design.series.name}, {design.series.describe()}" if design.series else ""
+    chains = "1 chain" if run.chains == 1 else f"{run.chains} chains"
+    thinned = f", thinned by {run.thin}" if run.thin > 1 else ""
     facts = {
         "Formula": " ".join(design.source.formula.split()),
-        "Observations": f"{len(design.rows)}" + f" ({dropped} dropped)" * bool(dropped),
+        "Observations": observations,
         "Groups": "; ".join(
             f"{t.name} ({len(t.groups)} levels, {_DISTRIBUTIONS[t.distribution]})"
             for t in design.random
         ),
         "Exposure": ", ".join(design.namespace.columns(design.offsets)),
-        "Rounding": scale_name(design)
-        + f"; {design.upper:.0f} means that many or more" * (design.upper < math.inf),
-        "Noise": noise
-        + (f"; {design.series.name}, {design.series.describe()}" if design.series else ""),
-        "Draws": f"{run.chains} chain{'s' * (run.chains > 1)} of {run.draws}"
-        + f", thinned by {run.thin}" * (run.thin > 1)
-        + f", after {run.warmup} of warm-up; seed {run.seed}",
+        **design.family.header(series),
+        "Draws": f"{chains} of {run.draws}{thinned}, after {run.warmup} of warm-up; seed {run.seed}",
     }
     facts = {name: text for name, text in facts.items() if text}
     return Table(
@@ -142,10 +112,11 @@ def _effects(posterior: Posterior, alpha: float) -> tuple[Table, list[str]]:
 
 def _convergence(watched: pd.DataFrame, concerns: list[str]) -> list[str]:
     figures = f"largest R-hat {watched.r_hat.max():.3f}, smallest ESS {watched.ess_bulk.min():.0f}"
-    verdict = [f"Convergence: {figures}{'' if concerns else '; no problem found'}."] * bool(
-        watched.r_hat.notna().any()
-    )
-    return verdict + [f"Warning: {concern}" for concern in concerns]
+    warnings = [f"Warning: {concern}" for concern in concerns]
+    if watched.r_hat.isna().all():
+        return warnings
+    verdict = "" if concerns else "; no problem found"
+    return [f"Convergence: {figures}{verdict}.", *warnings]
 
 
 def summarise(
@@ -166,13 +137,11 @@ def summarise(
             "fixed",
             alpha,
             watched,
-            [_scale_note(design), legend, *_dropped(design)],
+            [design.family.coefficient_note(bool(design.offsets)), legend, *_dropped(design)],
         ),
         _parameters("Smooths", posterior, "smooths", alpha, watched, bases),
         _parameters("Random effects", posterior, "random", alpha, watched),
-        _parameters("Residual and rounding", posterior, "noise", alpha, watched),
+        _parameters(design.family.parameters_title, posterior, "noise", alpha, watched),
         effects,
     ]
-    return Summary(
-        "Rounded Gaussian model for counts", tables, problems + _convergence(watched, concerns)
-    )
+    return Summary(design.family.title, tables, problems + _convergence(watched, concerns))

@@ -133,12 +133,11 @@ class Summary:
         """Plain text, 80 columns wide."""
         parts = ["\n".join(line.rstrip() for line in _text(table)) for table in self._tables]
         parts += ["\n".join(_wrap(note)) for note in self._notes]
+        body = "\n\n".join(parts)
+        if not self._title:
+            return body
         rule = "=" * WIDTH
-        return (
-            f"{self._title.center(WIDTH).rstrip()}\n{rule}\n" * bool(self._title)
-            + "\n\n".join(parts)
-            + f"\n{rule}" * bool(self._title)
-        )
+        return "\n".join([self._title.center(WIDTH).rstrip(), rule, body, rule])
 
     def __repr__(self) -> str:
         return self.as_text()

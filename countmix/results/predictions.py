@@ -55,10 +55,10 @@ def simulated_frame(
     if which == "count":
         values = simulate(predictor, bool(serial))
         values = values.astype(np.int64) if np.all(values < 2.0**63) else values
+    elif which == "latent":
+        values = predictor.collect(lambda counts, _: counts.linear_predictor(), draw_new=True)
     else:
-        values = predictor.collect(
-            lambda m, _: m.latent() if which == "latent" else m.moments()[0], draw_new=True
-        )
+        values = predictor.collect(lambda counts, _: counts.mean(), draw_new=True)
     return pd.DataFrame(rows.spread(values.reshape(size, len(rows))).T, rows.index)
 
 

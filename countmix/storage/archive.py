@@ -18,6 +18,7 @@ from countmix.design.design import Design
 from countmix.design.options import Options
 from countmix.design.source import Source, misread_note
 from countmix.errors import DataError, FormulaError, few, warn
+from countmix.families.family import Range
 from countmix.posterior.draws.fitting import checked_run
 from countmix.posterior.draws.posterior import Posterior
 from countmix.storage import container
@@ -58,16 +59,11 @@ def _meaning(design: Design) -> dict[str, list]:
         for matrix in matrices
     ]
     sums += [np.cos(np.arange(len(rows))) @ term.levels(rows) for term in design.random]
+    family = design.family.meaning()
+    frozen = [x for smooth in design.smooths for x in smooth.frozen()]
     return {
-        "names": [design.noise, *design.priors, *(term.distribution for term in design.random)],
-        "numbers": [
-            float(x)
-            for x in (
-                design.reference,
-                *sums,
-                *(x for smooth in design.smooths for x in smooth.frozen()),
-            )
-        ],
+        "names": [*family.names, *design.priors, *(term.distribution for term in design.random)],
+        "numbers": [float(x) for x in (*family.numbers, *sums, *frozen)],
     }
 
 
@@ -108,16 +104,25 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
     container.write(path, manifest, arrays)
 
 
+def _scalar_ranges(design: Design) -> dict[str, Range]:
+    """The arrays of one value a draw that a file must hold."""
+    sampled = {parameter.key: parameter.valid for parameter in design.parameters()}
+    return sampled | design.family.stored()
+
+
 def _shapes(
     design: Design, draws: int, kept: int, arrays: Mapping[str, np.ndarray]
 ) -> dict[str, tuple]:
-    shapes: dict[str, tuple] = dict.fromkeys(("sd", "rho", "power", "weight", "shift"), (draws,))
+    shapes: dict[str, tuple] = dict.fromkeys(_scalar_ranges(design), (draws,))
     shapes |= {
         "coefficients": (draws, design.columns),
         "dispersion": (draws, len(design.dispersion.names)),
     }
     for k, smooth in enumerate(design.smooths):
-        shapes[f"hyper/{k}"] = (draws, len(smooth.block(design.priors, design.scale).densities))
+        shapes[f"hyper/{k}"] = (
+            draws,
+            len(smooth.block(design.priors, design.family.scale).densities),
+        )
     for k, term in enumerate(design.random):
         size, levels, slots = (
             len(term.names),
@@ -158,13 +163,8 @@ def _check_draws(posterior: Posterior) -> None:
     )
     if not in_range or len(kept) % run.chains or np.any(np.diff(kept) <= 0):
         raise ValueError("the list of draws is out of order")
-    for name, low, high in (
-        ("sd", 1e-300, np.inf),
-        ("power", 0, 2),
-        ("rho", -1, 1),
-        ("weight", 0, 1),
-    ):
-        if np.any((posterior[name] < low) | (posterior[name] > high)):
+    for name, valid in _scalar_ranges(posterior.design).items():
+        if np.any((posterior[name] < valid.low) | (posterior[name] > valid.high)):
             raise ValueError(f"the draws of {name} are out of range")
 
 

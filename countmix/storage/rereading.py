@@ -28,8 +28,8 @@ def _comparable(design: Design) -> list:
     """All that the sampler was given. Rounding can merge or split distinct rows, so rows are summed."""
     arrays = vars(assemble(design)).copy()
     cells: sparse.csr_array = arrays.pop("cells")
-    weights = np.random.default_rng(0).uniform(1, 2, (cells.shape[1], 2))
-    return [(cells @ weights)[arrays.pop("cell")], arrays]
+    projection = np.random.default_rng(0).uniform(1, 2, (cells.shape[1], 2))
+    return [(cells @ projection)[arrays.pop("cell")], arrays]
 
 
 def is_same_model(old: Design, new: Design) -> bool:

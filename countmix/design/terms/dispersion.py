@@ -18,12 +18,24 @@ from countmix.priors import Density, Normal
 
 
 class Dispersion:
-    """Columns are centred, so that `sd(residual)` is the geometric mean of the rows' sds."""
+    """Columns are centred, so that `sd(residual)` is the geometric mean of the rows' sds.
 
-    def __init__(self, terms: Sequence[Term] | None, rows: Frame, exposure: np.ndarray) -> None:
+    Without the user's `terms`, the one column is log exposure, if that varies and the family has a
+    prior for it.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term] | None,
+        rows: Frame,
+        exposure: np.ndarray,
+        log_exposure_prior: Normal | None,
+    ) -> None:
         self.linear = Linear(terms, rows) if terms and len(terms) > 1 else None
-        self._exposure_varies = np.ptp(np.log(exposure)) > 1e-9
-        self.follows_exposure = terms is None and self._exposure_varies
+        self._log_exposure_prior = log_exposure_prior
+        exposure_varies = np.ptp(np.log(exposure)) > 1e-9
+        self._has_default = log_exposure_prior is not None and exposure_varies
+        self.follows_exposure = terms is None and self._has_default
         self.aliases: list[Alias] = []
         if self.linear:
             standard = standardise(self.linear, rows)
@@ -46,7 +58,7 @@ class Dispersion:
         self, offsets: Sequence[Expression], rows: Frame, exposure: np.ndarray
     ) -> list[str]:
         """Say so if the user's terms took the place of the default one."""
-        if not self.linear or not self._exposure_varies:
+        if not self.linear or not self._has_default:
             return []
         sources = rows.namespace.columns(offsets)
         if set(sources) & set(rows.namespace.columns(self.linear.factors)):
@@ -73,8 +85,7 @@ class Dispersion:
     def default_priors(self) -> dict[str, Any]:
         """One sd of a predictor changes the sd by up to about a factor of e."""
         if self.follows_exposure:
-            # A rate's sd falls as t^-0.5 if Poisson, and not at all at the other extreme.
-            return {self.names[0]: Normal(-0.25, 0.35)}
+            return {self.names[0]: self._log_exposure_prior}
         return {
             name: Normal(0, unit)
             for name, unit in zip(self.names, np.diag(self.transform), strict=True)

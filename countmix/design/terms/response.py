@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,9 +12,9 @@ from countmix.design.data import table
 from countmix.design.evaluation.rows import Frame
 from countmix.errors import DataError
 from countmix.formula.expression import Expression, dotted_name
-from countmix.rounding.rounding import Rounding
 
-_LARGEST_OFFSET, _WIDEST_OFFSETS = 50.0, 25.0
+_LARGEST_OFFSET = 50.0
+_WIDEST_OFFSETS = 25.0
 
 
 def read_counts(response: Expression, rows: Frame, upper: float) -> np.ndarray:
@@ -85,19 +84,3 @@ def read_exposure(offsets: Sequence[Expression], rows: Frame) -> np.ndarray:
             part = np.exp(logs)
         total = total * part
     return total
-
-
-def reference_rate(counts: np.ndarray, exposure: np.ndarray) -> float:
-    """The geometric mean of `(y + 0.5) / t`."""
-    return math.exp(math.fsum(np.log((counts + 0.5) / exposure)) / len(counts))
-
-
-def centre_and_scale(counts: np.ndarray, rounding: Rounding) -> tuple[float, float]:
-    """A rough mean and sd of the latent values, for the priors.
-
-    Zeros hide how far below their threshold they lie, so the sd grows with their share.
-    """
-    middles = np.sort(rounding.threshold(counts + 0.5))
-    positive = np.maximum(counts, 1)
-    width = np.median(rounding.threshold(positive + 1) - rounding.threshold(positive))
-    return float(middles.mean()), float(max(middles.std() / math.sqrt(np.mean(counts > 0)), width))

@@ -9,7 +9,9 @@ from countmix.design.data import table
 from countmix.design.data.labels import Groups
 from countmix.design.evaluation.rows import Frame
 from countmix.errors import DataError
+from countmix.families.family import Parameter, Range
 from countmix.formula.terms import Serial, term_name
+from countmix.priors import Beta
 
 
 def _calendar_unit(times: pd.Series) -> str:
@@ -63,6 +65,17 @@ class Series:
         # Where no step is common, the most common would be an accident.
         self.step = float(np.median(common if len(common) > max(1, len(gaps) // 50) else gaps))
         self.whole = bool(is_whole(gaps / self.step).all())
+
+    def correlation(self) -> Parameter:
+        """The correlation at a lag of one, which may be negative only if all lags are whole."""
+        valid = Range(-1.0 if self.whole else 0.0, 1.0)
+        return Parameter(
+            name="ar1(rho)",
+            key="rho",
+            default_prior=Beta(1, 1),
+            valid=valid,
+            density=lambda prior: prior._density(valid.low, valid.high),
+        )
 
     def describe(self) -> str:
         """The step, in words."""

@@ -91,7 +91,7 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
 
     def both(predictor: Predictor) -> list[pd.DataFrame]:
         mean, variance = (
-            predictor.collect(lambda mixture, _: np.array(mixture.moments()))
+            predictor.collect(lambda distribution, _: np.array(distribution.moments()))
             if pairs
             else (counts, counts)
         )
@@ -137,12 +137,14 @@ def quantile_residuals(posterior: Posterior, seed: int) -> np.ndarray:
     draw = _one_draw(posterior, seed)
     if posterior.design.series:
         out = np.zeros(len(counts))
-        for rows, link, noise, _ in Observed(posterior, seed, draw).chunks():
-            out[rows] = (noise[0] - link[0] * np.roll(noise[0], 1)) / np.sqrt(1 - link[0] ** 2)
+        for imputed in Observed(posterior, seed, draw).chunks():
+            (link,) = imputed.link
+            (noise,) = imputed.noise
+            out[imputed.rows] = (noise - link * np.roll(noise, 1)) / np.sqrt(1 - link**2)
         return out
     predictor = Predictor(posterior, posterior.training, "fitted", seed, draws=draw)
     low, high = predictor.collect(
-        lambda mixture, part: np.vstack([mixture.cdf(counts[part] - k) for k in (1, 0)])
+        lambda distribution, part: np.vstack([distribution.cdf(counts[part] - k) for k in (1, 0)])
     )
     return special.ndtri(np.clip(rng.uniform(low, np.maximum(low, high)), 1e-16, 1 - 1e-16))
 

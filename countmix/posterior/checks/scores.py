@@ -73,15 +73,14 @@ def _standard_error(values: np.ndarray, units: np.ndarray) -> float:
 
 
 def log_likelihoods(posterior: Posterior) -> Iterator[tuple[Any, np.ndarray]]:
-    """Rows, and their log likelihood by draw; under AR(1), given their neighbours' latent values."""
+    """Rows, and their log likelihood by draw; under AR(1), given their neighbours' noise."""
     if posterior.design.series:
-        yield from (
-            (rows, logs) for rows, _, _, logs in Observed(posterior, posterior.run.seed).chunks()
-        )
+        for imputed in Observed(posterior, posterior.run.seed).chunks():
+            yield imputed.rows, imputed.log_probability
         return
     predictor = Predictor(posterior, posterior.training, "fitted", posterior.run.seed)
     for part in predictor.chunks():
-        yield part, predictor.mixture(part).log_pmf(posterior.design.counts[part])
+        yield part, predictor.distribution(part).log_pmf(posterior.design.counts[part])
 
 
 def loo(posterior: Posterior) -> Score:
@@ -89,7 +88,7 @@ def loo(posterior: Posterior) -> Score:
     from arviz_stats.base import array_stats
 
     design = posterior.design
-    if design.noise == "none":
+    if not design.family.has_likelihood:
         raise ValueError(
             "Without noise every likelihood is 0 or 1, so importance sampling fails. Use kfold()."
         )
@@ -179,8 +178,9 @@ def kfold(
             ) from outcome
         if isinstance(outcome, BaseException):
             raise outcome
-        scores[fold == j] = outcome[0]
-        concerns += [f"In fold {j + 1} of {k}: {text}" for text in outcome[1]]
+        fold_scores, fold_concerns = outcome
+        scores[fold == j] = fold_scores
+        concerns += [f"In fold {j + 1} of {k}: {text}" for text in fold_concerns]
     if (lost := np.isnan(scores)).any():
         warn(
             f"The other folds cannot estimate rows {few(rows.index[lost])}, so their scores and "

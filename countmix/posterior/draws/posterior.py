@@ -60,18 +60,10 @@ class Posterior:
     @cached_property
     def groups(self) -> dict[str, dict[str, np.ndarray]]:
         """The scalar parameters by name, in the sections of the summary."""
-        design, noise = self.design, {}
+        design = self.design
         fixed = self["coefficients"][:, design.columns - len(design.fixed.names) :]
         smooths = [smooth.scalars(self[f"hyper/{k}"]) for k, smooth in enumerate(design.smooths)]
-        for name, key in [
-            ("sd(residual)", "sd"),
-            ("ar1(rho)", "rho"),
-            ("transform(power)", "power"),
-            ("noise(weight)", "weight"),
-            ("noise(shift)", "shift"),
-        ]:
-            if name in design.priors:
-                noise[name] = self[key]
+        noise = {parameter.name: self[parameter.key] for parameter in design.parameters()}
         return {
             "fixed": dict(zip(design.fixed.names, fixed.T, strict=True)),
             "smooths": {name: values for part in smooths for name, values in part.items()},

@@ -38,7 +38,7 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
     """The chance of only zeros so far, by draw and the grid's axes.
 
     Subjects and their noise are integrated over one set of quasi-random points, each path weighted
-    by its chance of staying below the threshold (the GHK simulator).
+    by its chance of staying in the bin of zero (the GHK simulator).
     """
     from scipy.stats import qmc
 
@@ -51,28 +51,33 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
         p.from_uniforms(u[None])
         for p, u in zip(predictor.populations.values(), for_effects, strict=True)
     ]
-    means, sds, weights = predictor.noise_components()
+    zero_count = np.zeros(1)
     out = np.zeros((len(predictor.draws), len(grid.rows)))
     for path in (
         np.arange(len(grid.rows)).reshape(-1, steps, others).transpose(0, 2, 1).reshape(-1, steps)
     ):
-        normal = predictor.normal(path, draw_new=False)
-        room, sd = np.broadcast_arrays(normal.rounding.threshold(1) - normal.mean, normal.sd)
+        rows = grid.rows.take(path)
+        linear = predictor.linear(rows)
         chance, noise = np.ones((len(link), _SUBJECTS)), 0.0
         for step, row in enumerate(path):
             own = sum(
                 e @ grid.rows.values[k][row]
                 for k, e in zip(predictor.populations, effects, strict=True)
             )
-            c = link[:, step, None]
-            edge = ((room[:, step] - own) / sd[:, step] - c * noise) / np.sqrt(1 - c * c)
-            zero = np.sum(weights * special.ndtr((edge[..., None] - means) / sds), axis=2)
+            # The subjects take the place of rows, and share this step's exposure and dispersion.
+            subjects = predictor.given_linear(
+                linear[:, step, None] + own, rows.exposure[[step]], rows.dispersion[[step]]
+            )
+            if link.any():
+                noise_mean = link[:, step, None] * noise
+                noise_sd = np.sqrt(1 - link[:, step, None] ** 2)
+                zero = special.ndtr((subjects.noise_edge(zero_count) - noise_mean) / noise_sd)
+                within_bin = np.maximum(zero * for_noise[:, step], 1e-300)
+                noise = noise_mean + noise_sd * special.ndtri(within_bin)
+            else:
+                zero = subjects.cdf(zero_count)
             chance = chance * zero
             out[:, row] = chance.mean(axis=1)
-            if link.any():
-                noise = c * noise + np.sqrt(1 - c * c) * special.ndtri(
-                    np.maximum(zero * for_noise[:, step], 1e-300)
-                )
     return grid.average(out)
 
 

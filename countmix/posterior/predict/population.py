@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from countmix.families.distribution import NormalMixture
 from countmix.posterior.draws.posterior import Posterior
 
 _LEFT_OVER = 2e-3
@@ -34,25 +35,25 @@ class Population:
         self.heavy = int((~self.light).sum(axis=1).max())
         self.components = self.heavy + bool(self.light.any())
 
-    def mixture(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean, variance and weight of a new level's part in each row, by (draw, row, component)."""
+    def mixture(self, values: np.ndarray) -> NormalMixture:
+        """The distribution of a new level's part in each row's linear predictor."""
         if np.all(values == values[:1]):
             values = values[:1]
         means = np.einsum("ra,ska->srk", values, self.atoms)
         variance = np.sum((values @ self.spread) ** 2, axis=2, keepdims=True)
         weights = (self.weights * ~self.light)[:, None, : self.heavy]
         if self.components == self.heavy:
-            return means, variance, weights
+            return NormalMixture(means, variance, weights)
         light = (self.weights * self.light)[:, None]
         rest = light.sum(axis=2, keepdims=True)
         light = light / np.where(rest > 0, rest, 1)
         centre = np.sum(light * means, axis=2, keepdims=True)
         extra = np.sum(light * (means - centre) ** 2, axis=2, keepdims=True)
         last = np.arange(self.components) == self.heavy
-        return (
-            np.dstack([means[..., : self.heavy], centre]),
-            variance + extra * last,
-            np.dstack([weights, rest]),
+        return NormalMixture(
+            mean=np.dstack([means[..., : self.heavy], centre]),
+            variance=variance + extra * last,
+            weight=np.dstack([weights, rest]),
         )
 
     def from_uniforms(self, uniforms: np.ndarray) -> np.ndarray:

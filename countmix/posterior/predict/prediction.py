@@ -11,13 +11,14 @@ from scipy import special
 
 from countmix import limits
 from countmix.errors import DataError, one_of
+from countmix.families.distribution import Distribution
 from countmix.native.threads import taking_turns
 from countmix.posterior.draws.intervals import interval, tails, tamed
-from countmix.posterior.predict.mixture import Mixture
 from countmix.posterior.predict.predictor import Predictor
 
 _WHICH = ("mean", "median", "variance", "latent", "linear")
-_USUAL_COUNTS, _MOST_COUNTS = 2_000, 50_000
+_USUAL_COUNTS = 2_000
+_MOST_COUNTS = 50_000
 
 
 def refuse_large(values: float, what: str) -> None:
@@ -32,7 +33,7 @@ def refuse_large(values: float, what: str) -> None:
 def log_mean_probability(predictor: Predictor, counts: np.ndarray) -> np.ndarray:
     """The log predictive probability of each row's count."""
     total = predictor.with_between_nodes("pointwise").collect(
-        lambda mixture, part: special.logsumexp(mixture.log_pmf(counts[part]), axis=0)
+        lambda distribution, part: special.logsumexp(distribution.log_pmf(counts[part]), axis=0)
     )
     return total - np.log(len(predictor.draws))
 
@@ -48,29 +49,28 @@ class Prediction:
         self._rows = predictor.rows
         self._draw_new = predictor.random == "fitted"
 
-    def _by_draw(self, mixture: Mixture) -> np.ndarray:
+    def _by_draw(self, distribution: Distribution) -> np.ndarray:
         if self._which == "latent":
-            return mixture.latent()
+            return distribution.linear_predictor()
         if self._which == "median":
-            return mixture.quantile(0.5, by_draw=True)
-        mean, variance = mixture.moments()
-        return variance if self._which == "variance" else mean
+            return distribution.quantile(0.5, by_draw=True)
+        return distribution.variance() if self._which == "variance" else distribution.mean()
 
     def _averageable(self, draws: np.ndarray) -> np.ndarray:
         return draws if self._which == "latent" else tamed(draws)
 
-    def _point(self, mixture: Mixture) -> np.ndarray:
+    def _point(self, distribution: Distribution) -> np.ndarray:
         if self._which == "median":
-            return mixture.quantile(0.5)
+            return distribution.quantile(0.5)
         if self._which == "variance":
-            mean, variance = map(tamed, mixture.moments())
+            mean, variance = map(tamed, distribution.moments())
             return variance.mean(axis=0) + mean.var(axis=0)
-        return self._averageable(self._by_draw(mixture)).mean(axis=0)
+        return self._averageable(self._by_draw(distribution)).mean(axis=0)
 
     @cached_property
     def predicted(self) -> pd.Series:
         """What `predict` returns."""
-        values = self._predictor.collect(lambda mixture, _: self._point(mixture))
+        values = self._predictor.collect(lambda distribution, _: self._point(distribution))
         return pd.Series(self._rows.spread(values), self._rows.index, name=self._which)
 
     @cached_property
@@ -79,7 +79,9 @@ class Prediction:
         predictor = self._predictor.with_between_nodes("joint")
         chains = predictor.posterior.run.chains
         refuse_large(len(predictor.draws) * len(self._rows.index), "The draws of this prediction")
-        values = predictor.collect(lambda mixture, _: self._by_draw(mixture), self._draw_new)
+        values = predictor.collect(
+            lambda distribution, _: self._by_draw(distribution), self._draw_new
+        )
         return self._rows.spread(
             values.reshape(chains, len(predictor.draws) // chains, len(self._rows))
         )
@@ -94,13 +96,15 @@ class Prediction:
         ends = tails(alpha)
         parts = [np.zeros((6, 0))]
         for part in predictor.chunks():
-            mixture = predictor.mixture(part)
+            distribution = predictor.distribution(part)
             drawn = self._draw_new and bool(predictor.populations)
-            draws = self._by_draw(predictor.mixture(part, draw_new=True) if drawn else mixture)
+            draws = self._by_draw(
+                predictor.distribution(part, draw_new=True) if drawn else distribution
+            )
             usable = self._averageable(draws)
             exact = drawn and self._which in ("mean", "latent")
-            mean = self._point(mixture) if exact else usable.mean(axis=0)
-            bounds = [*interval(draws, alpha), *map(mixture.quantile, ends)]
+            mean = self._point(distribution) if exact else usable.mean(axis=0)
+            bounds = [*interval(draws, alpha), *map(distribution.quantile, ends)]
             parts.append(np.array([mean, usable.std(axis=0), *bounds]))
         names = [
             "mean",
@@ -123,7 +127,7 @@ class Prediction:
             largest = self._largest_count()
             refuse_large(len(self._rows.index) * largest, "These probabilities")
             columns = np.arange(largest + 1)
-            values = predictor.collect(lambda mixture, _: mixture.pmf(largest).T)
+            values = predictor.collect(lambda distribution, _: distribution.pmf(largest).T)
         else:
             columns = np.atleast_1d(counts)
             if (
@@ -144,7 +148,9 @@ class Prediction:
     def _largest_count(self) -> int:
         predictor = self._predictor
         for probability, most in ((1 - 1e-9, _USUAL_COUNTS), (0.9999, _MOST_COUNTS)):
-            ends = (predictor.mixture(part).quantile(probability) for part in predictor.chunks())
+            ends = (
+                predictor.distribution(part).quantile(probability) for part in predictor.chunks()
+            )
             largest = max((end.max() for end in ends), default=0)
             if largest < most:
                 return int(min(largest + 1, predictor.posterior.design.upper))

@@ -1,14 +1,15 @@
 """AR(1) noise after the fit: imputing it, conditioning on it, and simulating it.
 
-Latent values are not stored. They are drawn again here, for each posterior draw, by Gibbs passes
-that start from the previous draw's values.
+The noise is standard normal, and each count confines it to a bin that the family gives. It is not
+stored. It is drawn again here, for each posterior draw, by Gibbs passes that start from the previous
+draw's values.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,9 +27,22 @@ _CHUNK = 1_000_000
 
 
 @kernel
-def _impute(rng: Stream, bins: np.ndarray, link: np.ndarray, passes: int, out: np.ndarray) -> None:
-    """`out` takes the noise, and each count's log probability given its neighbours' noise."""
-    noise, rows = out[0], out.shape[2]
+def _impute(
+    rng: Stream,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    link: np.ndarray,
+    passes: int,
+    noise: np.ndarray,
+    log_probability: np.ndarray,
+) -> None:
+    """Fill `noise` and `log_probability`, by (draw, row), given bins from `lower` to `upper`.
+
+    With links a and b to its neighbours u and v, a row's noise is normal with precision
+    `1 / (1 - a^2) + 1 / (1 - b^2) - 1` and mean `(a u / (1 - a^2) + b v / (1 - b^2)) / precision`,
+    truncated to its bin. A last pass records that normal's mass in the bin.
+    """
+    rows = noise.shape[1]
     for s in range(len(noise)):
         for i in range(rows):
             noise[s, i] = noise[max(s - 1, 0), i]
@@ -43,9 +57,9 @@ def _impute(rng: Stream, bins: np.ndarray, link: np.ndarray, passes: int, out: n
                 )
                 precision = from_back + from_ahead - 1.0
                 centre, scale = pull / precision, math.sqrt(precision)
-                low, high = (bins[0, s, i] - centre) * scale, (bins[1, s, i] - centre) * scale
+                low, high = (lower[s, i] - centre) * scale, (upper[s, i] - centre) * scale
                 if sweep == sweeps:
-                    out[1, s, i] = log_bin_mass(low, high, high - low)
+                    log_probability[s, i] = log_bin_mass(low, high, high - low)
                 else:
                     noise[s, i] = centre + bin_quantile(low, high, high - low, uniform(rng)) / scale
 
@@ -53,6 +67,15 @@ def _impute(rng: Stream, bins: np.ndarray, link: np.ndarray, passes: int, out: n
 def links(rho: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """Correlations by draw and lag; zero at an infinite lag."""
     return np.where(np.isfinite(lags), rho[:, None] ** np.where(np.isfinite(lags), lags, 1), 0.0)
+
+
+class Imputed(NamedTuple):
+    """Some whole series, in time order. All but `rows` are by (draw, row)."""
+
+    rows: np.ndarray  # Their numbers in the fit.
+    link: np.ndarray  # The correlation with the row before; zero where a series starts.
+    noise: np.ndarray
+    log_probability: np.ndarray  # Of each count, given its neighbours' noise.
 
 
 class Observed:
@@ -65,10 +88,8 @@ class Observed:
         most = MOST_VALUES / np.bincount(self.series).max()
         self.predictor = Predictor(posterior, posterior.training, "fitted", seed, most, draws)
 
-    def chunks(
-        self, wanted: np.ndarray | None = None
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        """For whole series: row numbers, links to the row before, noise, and log probabilities."""
+    def chunks(self, wanted: np.ndarray | None = None) -> Iterator[Imputed]:
+        """Impute the noise of all series, or of the wanted ones, a few series at a time."""
         order, lags = arrange(self.series, self.times)
         if wanted is not None:
             keep = np.isin(self.series[order], wanted)
@@ -78,11 +99,8 @@ class Observed:
         rng = stream(self.seed)
         for start, stop in zip(cuts, [*cuts[1:], len(order)], strict=False):
             rows = order[start:stop]
-            normal = self.predictor.normal(rows, draw_new=False)
-            edges = (normal.rounding.threshold(self.counts[rows, None] + above) for above in (0, 1))
-            bins = np.array(
-                [((edge - normal.mean) / normal.sd)[..., 0] for edge in edges], order="C"
-            )
+            bins = self.predictor.distribution(rows).noise_bin(self.counts[rows])
+            lower, upper = map(np.ascontiguousarray, bins)
             link = np.ascontiguousarray(
                 links(self.predictor.at("rho"), np.append(self.term.snap(lags[start:stop]), np.inf))
             )
@@ -95,9 +113,10 @@ class Observed:
                     40,
                 )
             )
-            out = np.zeros(bins.shape)
-            run(_impute, rng, bins, link, passes, out)
-            yield rows, link[:, :-1], out[0], out[1]
+            noise = np.zeros(lower.shape)
+            log_probability = np.zeros(lower.shape)
+            run(_impute, rng, lower, upper, link, passes, noise, log_probability)
+            yield Imputed(rows, link[:, :-1], noise, log_probability)
 
 
 class Conditioned:
@@ -116,13 +135,11 @@ class Conditioned:
         usable = (nearest < known) & (all_series[nearest] == series) & (lags >= 0)
         self.lags = observed.term.snap(np.where(usable, lags, np.inf))
         needed, index = np.unique(np.where(usable, nearest, 0), return_inverse=True)
-        self.index, self.noise = (
-            index.reshape(nearest.shape),
-            np.zeros((len(self.rho), len(needed))),
-        )
-        for rows, _, noise, _ in observed.chunks(np.unique(series)):
-            found = np.isin(rows, needed)
-            self.noise[:, np.searchsorted(needed, rows[found])] = noise[:, found]
+        self.index = index.reshape(nearest.shape)
+        self.noise = np.zeros((len(self.rho), len(needed)))
+        for imputed in observed.chunks(np.unique(series)):
+            found = np.isin(imputed.rows, needed)
+            self.noise[:, np.searchsorted(needed, imputed.rows[found])] = imputed.noise[:, found]
 
     def __call__(self, part: Any) -> tuple[np.ndarray, np.ndarray]:
         a, b = (links(self.rho, lags[part]) for lags in self.lags)

@@ -10,25 +10,29 @@ from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.predict.predictor import Predictor
 from countmix.posterior.predict.serial import correlate
 
+_CHUNK = 500_000
+
 
 def simulate(predictor: Predictor, serial: bool = True) -> np.ndarray:
     """One joint set of counts for each of the predictor's draws."""
     rng, series = np.random.default_rng([predictor.seed, 2]), predictor.posterior.design.series
     noise = rng.standard_normal((len(predictor.draws), len(predictor.rows)))
-    if series and serial and noise.size:
+    if not noise.size:
+        return noise
+    if series and serial:
         order, lags = arrange(*series.locate(predictor.rows.rows))
         correlate(noise, predictor.at("rho"), order, series.snap(lags))
-    if predictor.mixed_noise:
-        means, sds, weights = predictor.noise_components()
-        wide = rng.random(noise.shape) < weights[..., 1]
-        noise *= np.where(wide, sds[..., 1], sds[..., 0])
-        noise += np.where(wide, means[..., 1], means[..., 0])
+    rows = predictor.rows
+    values = np.empty(noise.shape)  # The linear predictor, until the counts take its place.
     for part in predictor.chunks(1):
-        normal = predictor.normal(part, draw_new=True)
-        noise[:, part] = normal.rounding.count(normal.mean + normal.sd * noise[:, part, None])[
-            ..., 0
-        ]
-    return noise
+        values[:, part] = predictor.linear(rows.take(part), draw_new=True)
+    # Whole draws at a time, so that the numbers taken from `rng` do not depend on the chunks.
+    size = max(1, _CHUNK // len(rows))
+    for start in range(0, len(values), size):
+        draws = slice(start, start + size)
+        distribution = predictor.given_linear(values[draws], rows.exposure, rows.dispersion, draws)
+        values[draws] = distribution.simulate(noise[draws], rng)
+    return values
 
 
 def at_random_draws(

@@ -56,7 +56,7 @@ def posterior():
 def latent(posterior, new, kind):
     rows = encode(posterior.design, new)
     drawn = predictor.Predictor(posterior, rows, "fitted", 1, 20).with_between_nodes(kind)
-    return drawn.collect(lambda mixture, _: mixture.latent())
+    return drawn.collect(lambda counts, _: counts.linear_predictor())
 
 
 @pytest.mark.parametrize("kind", ["joint", "pointwise"])

@@ -1,0 +1,1 @@
+"""The distribution of a count given its linear predictor. Only this package knows the kinds."""

@@ -1,0 +1,178 @@
+"""The rounded model whose formula is linear on the latent scale (Canale and Dunson).
+
+    y = j  exactly when  threshold(j) <= linear predictor + sd * noise < threshold(j + 1)
+
+The thresholds are a Box-Cox transform of the rate j / exposure, and log sd is linear in the
+dispersion columns. The noise has mean 0 and variance 1.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from countmix.families.family import POSITIVE, Family, Meaning, Parameter, Range
+from countmix.families.noise import describe_noise, noise_components, noise_parameters
+from countmix.families.rounded_mixture import RoundedMixture
+from countmix.priors import Beta, LogNormal, Normal
+from countmix.rounding.mixtures import WIDE_RATIOS
+from countmix.rounding.rounding import Rounding
+
+_POWER_NAMES = {1.0: "identity", 0.5: "square root", 0.0: "log"}
+_TYPICAL_POWER = 0.5  # Stands in for a sampled power when priors are scaled.
+_POWER = Parameter(
+    name="transform(power)",
+    key="power",
+    default_prior=Beta(1.5, 5),
+    valid=Range(0.0, 2.0),
+    density=lambda prior: prior._density(0.0, 2.0),
+)
+
+
+def _reference_rate(counts: np.ndarray, exposure: np.ndarray) -> float:
+    """The geometric mean of `(y + 0.5) / t`."""
+    return math.exp(math.fsum(np.log((counts + 0.5) / exposure)) / len(counts))
+
+
+def _centre_and_scale(counts: np.ndarray, rounding: Rounding) -> tuple[float, float]:
+    """A rough mean and sd of the latent values.
+
+    Zeros hide how far below their threshold they lie, so the sd grows with their share.
+    """
+    middles = np.sort(rounding.threshold(counts + 0.5))
+    positive = np.maximum(counts, 1)
+    width = np.median(rounding.threshold(positive + 1) - rounding.threshold(positive))
+    sd = middles.std() / math.sqrt(np.mean(counts > 0))
+    return float(middles.mean()), float(max(sd, width))
+
+
+class Latent(Family):
+    """`power` is NaN if it is sampled. `noise` is "normal", "mixture", "skewed" or "none"."""
+
+    title = "Rounded Gaussian model for counts"
+    parameters_title = "Residual and rounding"
+    axis_label = "Latent scale"
+
+    def __init__(
+        self,
+        counts: np.ndarray,
+        exposure: np.ndarray,
+        *,
+        upper: float,
+        power: float,
+        noise: str,
+        serial: bool,
+    ) -> None:
+        self._upper = upper
+        self._power = power
+        self._noise = noise
+        self._samples_power = math.isnan(power)
+        if self._samples_power:
+            # At this rate the thresholds have the log's value and slope, whatever the power.
+            self._reference = _reference_rate(counts, exposure)
+            typical = Rounding(_TYPICAL_POWER, self._reference, exposure=exposure)
+            self.scale_name = "sampled power"
+        else:
+            self._reference = 1.0
+            typical = Rounding(power, exposure=exposure)
+            self.scale_name = _POWER_NAMES.get(power, f"power {power:g}")
+        self.centre, self.scale = _centre_and_scale(counts, typical)
+        self.repeats_row_effects = self.has_likelihood and not serial
+        self.components = 2 if noise in WIDE_RATIOS else 1
+
+    def distribution(
+        self,
+        linear: np.ndarray,
+        exposure: np.ndarray,
+        dispersion: np.ndarray,
+        draws: Mapping[str, np.ndarray],
+    ) -> RoundedMixture:
+        """A component for each of the noise's."""
+        sd = draws["sd"][:, None, None]
+        if dispersion.size:
+            sd = sd * np.exp(draws["dispersion"] @ dispersion.T)[..., None]
+        if np.all(exposure == exposure[0]):
+            exposure = exposure[:1]  # The rows then share their thresholds.
+        noise = noise_components(self._noise, draws)
+        power = draws["power"][:, None, None]
+        return RoundedMixture(
+            location=linear[..., None] + sd * noise.mean,
+            sd=sd * noise.sd,
+            weight=noise.weight,
+            rounding=Rounding(power, self._reference, self._upper, exposure[:, None]),
+        )
+
+    def spread_parameter(self) -> Parameter | None:
+        """The sd of the noise."""
+        if not self.has_likelihood:
+            return None
+        return Parameter("sd(residual)", "sd", LogNormal(0.1 * self.scale, 2), POSITIVE)
+
+    def shape_parameters(self) -> list[Parameter]:
+        """The power if it is sampled, and those of mixed noise."""
+        power = [_POWER] if self._samples_power else []
+        return power + noise_parameters(self._noise)
+
+    def log_exposure_prior(self) -> Normal | None:
+        """A rate's sd falls as t^-0.5 if Poisson, and not at all at the other extreme."""
+        return Normal(-0.25, 0.35) if self.has_likelihood else None
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Without noise, the count is the rounded linear predictor."""
+        return self._noise != "none"
+
+    def predictor_bounds(
+        self, counts: np.ndarray, exposure: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Without noise, the count's own thresholds."""
+        if self.has_likelihood:
+            return super().predictor_bounds(counts, exposure)
+        rounding = Rounding(self._power, self._reference, self._upper, exposure)
+        return rounding.threshold(counts), rounding.threshold(counts + 1)
+
+    def sampler_constants(self) -> dict[str, Any]:
+        """The kind of noise, and what fixes the thresholds."""
+        return {"kind": self._noise, "reference": self._reference, "power": self._power}
+
+    def header(self, series: str) -> dict[str, str]:
+        """A line for the rounding and one for the noise."""
+        rounding = self.scale_name
+        if self._upper < math.inf:
+            rounding += f"; {self._upper:.0f} means that many or more"
+        noise = describe_noise(self._noise)
+        if series:
+            noise += f"; {series}"
+        return {"Rounding": rounding, "Noise": noise}
+
+    def coefficient_note(self, has_exposure: bool) -> str:
+        """The reading depends on the power."""
+        per = " per unit of exposure" if has_exposure else ""
+        if self._samples_power:
+            quantity = "rate" if has_exposure else "count"
+            return (
+                f"Latent scale: near a {quantity} of {self._reference:.3g}{per}, these read "
+                "as log rate ratios."
+            )
+        if self._power == 1:
+            return f"Latent scale: these are changes in counts{per}, away from zero."
+        if self._power == 0:
+            return "Latent scale: these are log rate ratios, away from zero."
+        return f"Latent scale: these are changes in count^{self._power:g} / {self._power:g}{per}."
+
+    def stored(self) -> dict[str, Range]:
+        """Every fit holds all five. One that is not sampled is constant."""
+        return {
+            "sd": POSITIVE,
+            "power": _POWER.valid,
+            "rho": Range(-1.0, 1.0),
+            "weight": Range(0.0, 1.0),
+            "shift": Range(),
+        }
+
+    def meaning(self) -> Meaning:
+        """The power is left out, since the saved options and draws hold it."""
+        return Meaning(names=[self._noise], numbers=[self._reference])

@@ -1,0 +1,116 @@
+"""The distribution of a count whose latent value is a mixture of normals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from countmix.families.distribution import Distribution, NormalMixture
+from countmix.rounding.rounding import Rounding
+
+
+@dataclass(frozen=True)
+class RoundedMixture(Distribution):
+    """Arrays are (draw, row, component), or broadcast to that; so are those of `rounding`."""
+
+    location: np.ndarray  # Each component's latent mean.
+    sd: np.ndarray
+    weight: np.ndarray
+    rounding: Rounding
+
+    @property
+    def _components(self) -> int:
+        return self.weight.shape[2]
+
+    def linear_predictor(self) -> np.ndarray:
+        """The mean of the latent value."""
+        return np.sum(self.weight * self.location, axis=2)
+
+    def mean(self) -> np.ndarray:
+        """One sum over counts gives both moments, so the mean alone is no cheaper."""
+        mean, _ = self.moments()
+        return mean
+
+    def variance(self) -> np.ndarray:
+        """Within components plus between them."""
+        _, variance = self.moments()
+        return variance
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Components without weight are skipped, since their moments may be infinite."""
+        unused = self.weight == 0
+        mean, variance = self.rounding.moments(np.where(unused, np.nan, self.location), self.sd)
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = np.sum(np.where(unused, 0, self.weight * mean), axis=2)
+            second = self.weight * (variance + (mean - total[..., None]) ** 2)
+        return total, np.sum(np.where(unused, 0, second), axis=2)
+
+    def log_pmf(self, counts: np.ndarray) -> np.ndarray:
+        """Summed over components on the log scale, which keeps far tails."""
+        logs = self.rounding.log_pmf(counts[:, None], self.location, self.sd)
+        if logs.shape[2] == 1:
+            return logs[..., 0]
+        return special.logsumexp(logs, axis=2, b=np.broadcast_to(self.weight, logs.shape))
+
+    def cdf(self, counts: np.ndarray) -> np.ndarray:
+        """The latent value's probability of lying below the next count's threshold."""
+        by_component = self.rounding.cdf(counts[..., None], self.location, self.sd)
+        return np.sum(self.weight * by_component, axis=2)
+
+    def pmf(self, largest: int) -> np.ndarray:
+        """Summed in a kernel, so that no array by draw and count is made."""
+        draws, rows, _ = self.location.shape
+        row = np.arange(rows)[:, None]
+        return self.rounding.weighted_pmf(
+            self.location, self.sd, self.weight / draws, row, shape=(rows, largest + 1)
+        )
+
+    def quantile(self, probability: float, by_draw: bool = False) -> np.ndarray:
+        """Found by searching the cdf."""
+        return self.rounding.quantile(
+            probability, self.location, self.sd, self.weight, pooled=not by_draw
+        )
+
+    def add_effect(self, effect: NormalMixture) -> RoundedMixture:
+        """A sum of independent mixtures has a component for each pair of theirs."""
+        pairs = (self._components, effect.weight.shape[2])
+
+        def crossed(operation: np.ufunc, own: np.ndarray, added: np.ndarray) -> np.ndarray:
+            joined = operation(own[..., :, None], added[..., None, :])
+            leading = joined.shape[:2]
+            return np.broadcast_to(joined, (*leading, *pairs)).reshape(*leading, -1)
+
+        return replace(
+            self,
+            location=crossed(np.add, self.location, effect.mean),
+            sd=np.sqrt(crossed(np.add, self.sd**2, effect.variance)),
+            weight=crossed(np.multiply, self.weight, effect.weight),
+        )
+
+    def simulate(self, noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`rng` picks each count's component, and the noise places the latent value within it."""
+        latent = self.location + self.sd * noise[..., None]
+        if self._components > 1:
+            # A small uniform picks the last component.
+            edges = np.cumsum(self.weight[..., :0:-1], axis=2)
+            chosen = np.sum(rng.random(noise.shape)[..., None] < edges, axis=2, keepdims=True)
+            latent = np.take_along_axis(latent, chosen, axis=2)
+        return self.rounding.count(latent)[..., 0]
+
+    def noise_edge(self, counts: np.ndarray) -> np.ndarray:
+        """With one component, the next count's threshold in sds from the latent mean."""
+        if self._components > 1:
+            return super().noise_edge(counts)
+        threshold = self.rounding.threshold(counts[..., None] + 1)
+        return ((threshold - self.location) / self.sd)[..., 0]
+
+    def given_noise(self, mean: np.ndarray, variance: np.ndarray) -> RoundedMixture:
+        """The latent value is linear in the noise, so it stays normal."""
+        assert self._components == 1, "ar1() is refused with mixed noise."
+        return replace(
+            self,
+            location=self.location + self.sd * mean[..., None],
+            sd=self.sd * np.sqrt(variance[..., None]),
+        )
