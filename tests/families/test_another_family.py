@@ -30,7 +30,8 @@ TYPICAL = DATA.t.to_numpy() * np.exp(COEFFICIENTS @ [np.ones(len(DATA)), DATA.x]
 RATES = TYPICAL * np.exp(EFFECTS[DATA.g])
 COUNTS = rng.poisson(RATES.mean(axis=0))
 DATA["y"] = COUNTS
-DATA["series"] = np.where(DATA.index == 0, -1, DATA.g)
+SURPRISE = np.argmax(COUNTS - RATES.mean(axis=0))  # The row that says most about its noise.
+DATA["series"] = np.where(DATA.index == SURPRISE, -1, DATA.g)
 
 
 @pytest.fixture(autouse=True)
@@ -129,15 +130,16 @@ def test_it_is_saved_and_loaded(tmp_path):
 
 
 def test_a_forecast_matches_the_copula():
-    """The first row's series has one observed count, so the answer is a bivariate normal's."""
+    """One row is alone in its series, so the answer is a bivariate normal's."""
     fit = by_hand("+ ar1(visit|series)", rho=np.full(DRAWS, RHO))
-    forecast = fit.forecast(DATA[:1].assign(visit=-1)).pmf([0]).iloc[0, 0]
-    rate = RATES[:, 0].mean()
-    low, high, zero = special.ndtri(stats.poisson.cdf([COUNTS[0] - 1, COUNTS[0], 0], rate))
-    noise = stats.truncnorm.ppf((np.arange(2000) + 0.5) / 2000, low, high)
+    forecast = fit.forecast(DATA.loc[[SURPRISE]].assign(visit=DATA.visit + 1)).pmf([0]).iloc[0, 0]
+    rate = RATES[:, SURPRISE]
+    count = COUNTS[SURPRISE]
+    low, high, zero = special.ndtri(stats.poisson.cdf([[count - 1], [count], [0]], rate))
+    noise = stats.truncnorm.ppf((np.arange(100)[:, None] + 0.5) / 100, low, high)
     chances = special.ndtr((zero - RHO * noise) / np.sqrt(1 - RHO**2))
     assert forecast == pytest.approx(chances.mean(), abs=4 * chances.std() / np.sqrt(DRAWS))
-    assert abs(forecast - np.exp(-rate)) > 8 * chances.std() / np.sqrt(DRAWS)
+    assert abs(forecast - np.exp(-rate).mean()) > 8 * chances.std() / np.sqrt(DRAWS)
 
 
 def test_onset_matches_the_chance_of_only_zeros():
