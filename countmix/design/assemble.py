@@ -38,7 +38,8 @@ def assemble(design: Design) -> Arrays:
         sparse.hstack([*design.bases, sparse.csr_array(design.fixed.training)])
     )
     matrix.eliminate_zeros()
-    keys, levels = row_keys(matrix), [term.levels(design.rows) for term in design.random]
+    keys = row_keys(matrix)
+    levels = [term.levels(design.rows) for term in design.random]
     dispersion = (
         design.dispersion.matrix(design.rows, design.exposure) @ design.dispersion.transform
     )

@@ -43,8 +43,10 @@ class Design:
 
     def __init__(self, source: Source) -> None:
         self.options = options = source.options
-        formula, dispersion = source.terms(), source.dispersion_terms()
-        self.response, self.offsets = formula.response, self._offsets(formula)
+        formula = source.terms()
+        dispersion = source.dispersion_terms()
+        self.response = formula.response
+        self.offsets = self._offsets(formula)
         self.formula_offsets = list(formula.offsets)
         named = [name for name in ("exposure", "offset") if getattr(options, name)]
         self.option_offsets = dict(zip(named, self.offsets[len(formula.offsets) :], strict=True))
@@ -120,7 +122,8 @@ class Design:
         )
 
     def _offsets(self, formula: Formula) -> list[Expression]:
-        offsets, options = list(formula.offsets), self.options
+        offsets = list(formula.offsets)
+        options = self.options
         if options.exposure:
             offsets.append(Expression.column(options.exposure).inside("log"))
         return offsets + ([Expression.column(options.offset)] if options.offset else [])
@@ -143,7 +146,9 @@ class Design:
                 f"Dropped {empty.sum()} rows with zero exposure ({name}) and a zero count: rows "
                 f"{few(rows.index[empty])}."
             )
-            rows, counts, exposure = rows.where(~empty), counts[~empty], exposure[~empty]
+            rows = rows.where(~empty)
+            counts = counts[~empty]
+            exposure = exposure[~empty]
         if len(np.unique(counts)) < 2:
             raise DataError(
                 f"The response {self.response.name} is constant "
@@ -152,7 +157,8 @@ class Design:
         return rows, counts, exposure
 
     def _random_effects(self, formula: Formula) -> list[RandomEffects]:
-        bars, effects = defaultdict(list), []
+        bars = defaultdict(list)
+        effects = []
         for bar in formula.bars:
             bars[frozenset(group_name(bar).split(":"))].append(bar)
         names = [group_name(same[0]) for same in bars.values()]

@@ -166,7 +166,8 @@ def _code(design: Design, rows: Frame, groups: Frame | None, exposure: np.ndarra
 def _without_inestimable(coded: Encoded) -> Encoded:
     if coded.estimable.all():
         return coded
-    rows, lost = coded.rows, ~coded.estimable
+    rows = coded.rows
+    lost = ~coded.estimable
     rows.notes.append(
         f"The data cannot estimate {lost.sum()} of {len(coded.index)} rows, which get NaN: rows "
         f"{few(rows.index[lost])}. {NOT_ESTIMABLE}"
@@ -186,7 +187,8 @@ class _HoldingNamespace:
     """A namespace in which some expressions are evaluated on other rows."""
 
     def __init__(self, namespace: Namespace, held: Mapping[Expression, Frame]) -> None:
-        self._namespace, self._held = namespace, held
+        self._namespace = namespace
+        self._held = held
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._namespace, name)

@@ -27,12 +27,11 @@ _DRAWS = 1000
 
 def _default_panels(design: Design) -> list[tuple[list[str], list[str]]]:
     """Each smooth by its groups; without smooths, each predictor."""
-    found, known = [], design.predictors()
+    found = []
+    known = design.predictors()
     for smooth in design.smooths:
-        axes, by = (
-            design.namespace.columns(smooth.axes),
-            design.namespace.columns([*smooth.by, *smooth.times]),
-        )
+        axes = design.namespace.columns(smooth.axes)
+        by = design.namespace.columns([*smooth.by, *smooth.times])
         found += (
             [(axes, by)]
             if len(axes) == 2
@@ -61,10 +60,8 @@ def _draw_curves(
     heading = grid.headings[name]
     parts = _split(curves, grid, by)
     ordered = bool(by) and grid.axes[by[0]].dtype.kind in "iuf"
-    points, ticks = (
-        {} if data is None else _split(data, grid, by),
-        {level: k for k, level in enumerate(grid.axes[name])},
-    )
+    points = {} if data is None else _split(data, grid, by)
+    ticks = {level: k for k, level in enumerate(grid.axes[name])}
     for k, ((key, part), colour) in enumerate(
         zip(parts.items(), colours(len(parts), ordered), strict=True)
     ):
@@ -155,7 +152,9 @@ def _draw_map(
 
 
 def _title(design: Design, contrast: str | None, summarize: str | None) -> str:
-    what = f"{'cumulative ' * (summarize == 'cumulative')}{design.response.name}"
+    what = design.response.name
+    if summarize == "cumulative":
+        what = f"cumulative {what}"
     per = ", ".join(design.namespace.columns(design.offsets))
     start = {
         None: "Expected",

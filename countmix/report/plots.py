@@ -25,7 +25,8 @@ _MOST_NAMED_LEVELS = 30
 
 
 def _trace(posterior: Posterior, names: str | Sequence[str] | None = None) -> Figure:
-    scalars, chains = posterior.scalars, posterior.run.chains
+    scalars = posterior.scalars
+    chains = posterior.run.chains
     chosen = as_names(names) or list(scalars)[-_MOST_TRACES:]
     for name in set(chosen) - set(scalars):
         raise ValueError(f"There is no parameter {name!r}. {suggestion(name, scalars)}")
@@ -52,14 +53,10 @@ def _random(posterior: Posterior, factor: str | None = None, alpha: float = 0.05
     rows = [(k, effect) for k in factors for effect in terms[k].names]
     figure, all_axes = panels(2 * len(rows), columns=2)
     for (k, effect), left, right in zip(rows, all_axes[::2], all_axes[1::2], strict=True):
-        curve, levels = (
-            clusters.distribution(posterior, k, effect, None, alpha),
-            clusters.level_effects(posterior, k, alpha),
-        )
-        levels, title = (
-            levels[levels.effect == effect].sort_values("estimate"),
-            label(f"{effect} | {terms[k].name}"),
-        )
+        curve = clusters.distribution(posterior, k, effect, None, alpha)
+        levels = clusters.level_effects(posterior, k, alpha)
+        levels = levels[levels.effect == effect].sort_values("estimate")
+        title = label(f"{effect} | {terms[k].name}")
         kind = "density" if "density" in curve else "cdf"
         left.fill_between(
             curve.value,
@@ -72,7 +69,8 @@ def _random(posterior: Posterior, factor: str | None = None, alpha: float = 0.05
         left.plot(curve.value, curve[kind], color=PALETTE[0])
         left.plot(levels.estimate, np.zeros(len(levels)), "|", color=GREY, alpha=0.6)
         left.set(xlabel=title, ylabel="Density" if kind == "density" else "Distribution function")
-        ranks, named = np.arange(len(levels)), len(levels) <= _MOST_NAMED_LEVELS
+        ranks = np.arange(len(levels))
+        named = len(levels) <= _MOST_NAMED_LEVELS
         right.hlines(
             ranks,
             levels.conf_low,

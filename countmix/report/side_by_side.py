@@ -44,7 +44,8 @@ def side_by_side(
         }
     if not fits:
         raise ValueError("table needs at least one fit.")
-    columns, cells = [_column(fit, alpha, digits) for fit in fits.values()], []
+    columns = [_column(fit, alpha, digits) for fit in fits.values()]
+    cells = []
     for name in dict.fromkeys(name for column in columns for name in column):
         cells += [
             [label, *(column.get(name, ("", ""))[line] for column in columns)]

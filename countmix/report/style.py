@@ -37,7 +37,8 @@ def panels(
     from matplotlib import pyplot
 
     columns = columns or (count if count < 4 else 2 if count == 4 else 3)
-    rows, grow = math.ceil(count / columns), 1.45 if count == 1 else 1
+    rows = math.ceil(count / columns)
+    grow = 1.45 if count == 1 else 1
     figure = pyplot.figure(
         figsize=(columns * size[0] * grow, rows * size[1] * grow**0.7), layout="constrained"
     )

@@ -30,7 +30,8 @@ def _dropped(design: Design) -> list[str]:
 
 
 def _header(posterior: Posterior) -> Table:
-    design, run = posterior.design, posterior.run
+    design = posterior.design
+    run = posterior.run
     dropped = len(design.source.data) - len(design.rows)
     observations = str(len(design.rows))
     if dropped:

@@ -115,11 +115,9 @@ class Summary:
     """Tables that print as text, show as HTML in notebooks, and export."""
 
     def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
-        self._title, self._tables, self._notes = (
-            title,
-            [table for table in tables if table.cells],
-            list(notes),
-        )
+        self._title = title
+        self._tables = [table for table in tables if table.cells]
+        self._notes = list(notes)
 
     @property
     def tables(self) -> list[pd.DataFrame]:
@@ -144,7 +142,7 @@ class Summary:
 
     def as_html(self) -> str:
         """HTML tables."""
-        parts = [f"<h4>{html.escape(self._title)}</h4>"] * bool(self._title)
+        parts = [f"<h4>{html.escape(self._title)}</h4>"] if self._title else []
         for table in self._tables:
             caption = f"<table>\n<caption><strong>{html.escape(table.title)}</strong></caption>"
             body = _tabulate(
@@ -161,13 +159,12 @@ class Summary:
 
     def as_markdown(self) -> str:
         """Markdown with pipe tables."""
-        parts = [f"### {_markdown(self._title)}"] * bool(self._title)
+        parts = [f"### {_markdown(self._title)}"] if self._title else []
         for table in self._tables:
-            cells, header = (
-                [[*map(_markdown, row)] for row in table.cells],
-                [*map(_markdown, table.header)],
-            )
-            parts += [f"**{_markdown(table.title)}**"] * bool(table.title)
+            cells = [[*map(_markdown, row)] for row in table.cells]
+            header = [*map(_markdown, table.header)]
+            if table.title:
+                parts.append(f"**{_markdown(table.title)}**")
             parts += [
                 _tabulate(table, "pipe", cells, header or ["", ""]),
                 *map(_markdown, table.notes),
@@ -176,7 +173,7 @@ class Summary:
 
     def as_latex(self) -> str:
         """LaTeX `tabular` environments, which need no package."""
-        parts = [rf"\noindent\textbf{{{_latex(self._title)}}}"] * bool(self._title)
+        parts = [rf"\noindent\textbf{{{_latex(self._title)}}}"] if self._title else []
         for table in self._tables:
             body = _tabulate(
                 table,
@@ -184,7 +181,8 @@ class Summary:
                 [[*map(_latex, row)] for row in table.cells],
                 [*map(_latex, table.header)],
             )
-            parts += [rf"\medskip\noindent\textbf{{{_latex(table.title)}}}"] * bool(table.title)
+            if table.title:
+                parts.append(rf"\medskip\noindent\textbf{{{_latex(table.title)}}}")
             parts += [
                 r"\noindent" + body.replace("{tabular}{ll}", r"{tabular}{lp{0.7\linewidth}}", 1)
             ]
@@ -199,7 +197,9 @@ class Summary:
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
         for table in self._tables:
-            rows = [[table.title]] * bool(table.title) + [table.header] * bool(table.header)
+            rows: list[Sequence[str]] = [[table.title]] if table.title else []
+            if table.header:
+                rows.append(table.header)
             rows += [*table.cells, *([note] for note in table.notes), []]
             writer.writerows([_spreadsheet(_one_line(cell)) for cell in row] for row in rows)
         writer.writerows([_spreadsheet(_one_line(note))] for note in self._notes)

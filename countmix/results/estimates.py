@@ -19,7 +19,9 @@ class Estimates:
     """The part of `CountMixResults` that reads the draws."""
 
     def __init__(self, model: Any, posterior: Posterior) -> None:
-        self.model, self._posterior, self._design = model, posterior, posterior.design
+        self.model = model
+        self._posterior = posterior
+        self._design = posterior.design
 
     def __getstate__(self) -> tuple:
         return self.model, self._posterior.run, self._posterior.arrays

@@ -69,10 +69,8 @@ def _meaning(design: Design) -> dict[str, list]:
 
 def save(posterior: Posterior, path: str | os.PathLike) -> None:
     """Write the current format version."""
-    design, arrays = (
-        posterior.design,
-        {f"draws/{name}": values for name, values in posterior.arrays.items()},
-    )
+    design = posterior.design
+    arrays = {f"draws/{name}": values for name, values in posterior.arrays.items()}
     source = design.source
 
     def put(array: np.ndarray) -> str:
@@ -124,11 +122,9 @@ def _shapes(
             len(smooth.block(design.priors, design.family.scale).densities),
         )
     for k, term in enumerate(design.random):
-        size, levels, slots = (
-            len(term.names),
-            len(term.groups),
-            max(arrays[f"weights/{k}"].shape[1], 1),
-        )
+        size = len(term.names)
+        levels = len(term.groups)
+        slots = max(arrays[f"weights/{k}"].shape[1], 1)
         own = {
             "atoms": (draws, slots, size),
             "weights": (draws, slots),
@@ -146,7 +142,8 @@ def _shapes(
 
 
 def _check_draws(posterior: Posterior) -> None:
-    kept, run = posterior["kept"], posterior.run
+    kept = posterior["kept"]
+    run = posterior.run
     for name, shape in (
         _shapes(posterior.design, len(posterior), len(kept), posterior.arrays)
         | dict.fromkeys(("failures", "abandoned"), (run.chains,))
@@ -198,7 +195,8 @@ def _restore(
         )
     )
     design.source = replace(design.source, options=given)
-    saved, now = manifest["meaning"], _meaning(design)
+    saved = manifest["meaning"]
+    now = _meaning(design)
     if saved["names"] != now["names"] or not np.allclose(
         saved["numbers"], now["numbers"], rtol=1e-6, atol=1e-9
     ):

@@ -82,7 +82,8 @@ def unpack_value(packed: Any) -> Any:
 
 def pack_column(values: pd.Series | pd.Index, put: Put) -> dict[str, Any]:
     """A column's type, and the arrays that hold it."""
-    column, dtype = pd.Series(values), values.dtype
+    column = pd.Series(values)
+    dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         categories = pack_column(dtype.categories, put)
         return {

@@ -22,7 +22,8 @@ _MANIFEST_BYTES = 256 * 2**20
 
 def write(path: str | os.PathLike, manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """A reader sees the old file or the whole new one, never a part."""
-    target, text = Path(path).resolve(), json.dumps(manifest, allow_nan=False)
+    target = Path(path).resolve()
+    text = json.dumps(manifest, allow_nan=False)
     if (
         sum(array.nbytes + 1000 for array in arrays.values()) + len(text) > limits.FILE_BYTES
         or len(text) > _MANIFEST_BYTES
@@ -67,7 +68,8 @@ def read(file: Any) -> tuple[Any, dict[str, np.ndarray]]:
     """The manifest and the arrays. Nothing is allocated beyond the file's own size."""
     size = os.fstat(file.fileno()).st_size
     with zipfile.ZipFile(file) as archive:
-        members, claimed = archive.infolist(), sum(info.file_size for info in archive.infolist())
+        members = archive.infolist()
+        claimed = sum(info.file_size for info in archive.infolist())
         if (
             max(size, claimed) > limits.FILE_BYTES
             or archive.getinfo(_MANIFEST).file_size > _MANIFEST_BYTES

@@ -190,5 +190,5 @@ def refuse(
     if np.any(bad):
         where = np.flatnonzero(bad)
         shown = "" if values is None else f"{few(np.asarray(values)[where[:6]].tolist())} "
-        rows = f"row{'s' * (len(where) > 1)} {few(index[where[:6]].tolist())}"
+        rows = f"row{'s' if len(where) > 1 else ''} {few(index[where[:6]].tolist())}"
         raise DataError(f"{problem}: {shown}in {rows}. {mend}".strip())

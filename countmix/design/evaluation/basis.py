@@ -18,7 +18,8 @@ def b_splines(x: np.ndarray, knots: np.ndarray, degree: int) -> sparse.csr_array
     """One row for each x, and `len(knots) - degree - 1` columns."""
     from scipy.interpolate import BSpline
 
-    size, ends = len(knots) - degree - 1, knots[[degree, -degree - 1]]
+    size = len(knots) - degree - 1
+    ends = knots[[degree, -degree - 1]]
     inside = np.clip(x, *ends)
     basis = sparse.csr_array(BSpline.design_matrix(inside, knots, degree))
     if degree and np.any(inside != x):
@@ -56,7 +57,8 @@ def plain_basis(
     """patsy's `bs`: unpenalised, with knots at quantiles."""
     if penalty is not None:
         raise ValueError("a P-spline must be a term of its own; use penalty=None for a plain basis")
-    x, df = np.asarray(x, float), k if df is None else df
+    x = np.asarray(x, float)
+    df = k if df is None else df
     if "knots" not in _state:
         degree = whole_number("degree", degree, 0, 5)
         low = x.min() if lower_bound is None else lower_bound

@@ -73,7 +73,8 @@ class Interpreter:
             case ast.Attribute(owner, name):
                 return (safety.attribute if self.guard else getattr)(self.value(owner), name)
             case ast.Subscript(owner, index):
-                value, index = self.value(owner), self._index(index)
+                value = self.value(owner)
+                index = self._index(index)
                 return self.guard.subscript(value, index) if self.guard else value[index]
             case ast.Call():
                 return self._call(node)
@@ -86,7 +87,8 @@ class Interpreter:
 
     def _compare(self, node: ast.Compare) -> Any:
         """`a < b < c` is `a < b` and `b < c`."""
-        left, truth = self.value(node.left), None
+        left = self.value(node.left)
+        truth = None
         for operator, operand in zip(node.ops, node.comparators, strict=True):
             right = self.value(operand)
             holds = self._operate(operator, left, right)

@@ -28,7 +28,9 @@ class Frame:
     """Complete rows, with the user's index for messages and a list for warnings."""
 
     def __init__(self, namespace: Namespace, data: pd.DataFrame, index: pd.Index) -> None:
-        self.namespace, self.data, self.index = namespace, data, index
+        self.namespace = namespace
+        self.data = data
+        self.index = index
         self.notes: list[str] = []
 
     def __len__(self) -> int:

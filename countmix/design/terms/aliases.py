@@ -17,16 +17,19 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Alias:
-    """The fit's rows times `weights` are zero, to within `slack`."""
+    """The fit's rows times `combination` are zero, to within `slack`."""
 
-    weights: np.ndarray
+    combination: np.ndarray
     slack: float
 
     def broken_by(self, columns: sparse.csc_array) -> np.ndarray:
         """Which rows depart from it."""
-        used = np.flatnonzero(self.weights)
-        part, weights = columns[:, used], self.weights[used]
-        return np.abs(part @ weights) > self.slack + _ROUNDING * (abs(part) @ np.abs(weights))
+        used = np.flatnonzero(self.combination)
+        part = columns[:, used]
+        combination = self.combination[used]
+        return np.abs(part @ combination) > self.slack + _ROUNDING * (
+            abs(part) @ np.abs(combination)
+        )
 
 
 def find_aliases(
@@ -37,15 +40,15 @@ def find_aliases(
     aliases = []
     for dropped in np.setdiff1d(np.arange(columns.shape[1]), kept):
         values = columns[:, [dropped]].toarray()[:, 0]
-        weights = np.zeros(columns.shape[1])
-        weights[dropped] = -1.0
+        combination = np.zeros(columns.shape[1])
+        combination[dropped] = -1.0
         slack = 0.0
         if values.any():
             fit = linalg.lu_solve(gram, basis.T @ values)
             fit += linalg.lu_solve(gram, basis.T @ (values - basis @ fit))  # For rounding error.
-            weights[kept] = transform @ fit
-            slack = 10 * np.abs(columns @ weights).max() + _SHARE_OF_RANGE * np.ptp(values)
-        aliases.append(Alias(weights, slack))
+            combination[kept] = transform @ fit
+            slack = 10 * np.abs(columns @ combination).max() + _SHARE_OF_RANGE * np.ptp(values)
+        aliases.append(Alias(combination, slack))
     return aliases
 
 

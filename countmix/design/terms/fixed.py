@@ -87,9 +87,9 @@ class Fixed:
     def carriers(self, columns: np.ndarray) -> list[str]:
         """The coefficients that would change if these columns were added to the predictor."""
         gram = (self.training.T @ self.training).toarray()
-        weights = np.linalg.solve(gram, self.training.T @ columns)
-        exact = np.abs(self.training @ weights - columns).max(axis=0) < 1e-6
-        change = (self.transform @ weights[:, exact]) / np.diag(self.transform)[:, None]
+        combination = np.linalg.solve(gram, self.training.T @ columns)
+        exact = np.abs(self.training @ combination - columns).max(axis=0) < 1e-6
+        change = (self.transform @ combination[:, exact]) / np.diag(self.transform)[:, None]
         return [self.names[j] for j in np.flatnonzero((np.abs(change) > 1e-6).any(axis=1))]
 
     def default_priors(self, centre: float, scale: float) -> dict[str, Any]:

@@ -52,10 +52,8 @@ class Linear:
         for factor in self.factors:
             if is_factor(factor, rows):
                 value = rows.namespace.evaluate(factor, rows)
-                labels, order = (
-                    rows.labels(factor, value),
-                    value.levels if isinstance(value, Labelled) else None,
-                )
+                labels = rows.labels(factor, value)
+                order = value.levels if isinstance(value, Labelled) else None
                 self.levels[factor] = levels_of(factor.name, labels, rows.notes, order)
                 if not isinstance(value, Labelled):
                     check_text_factor(factor.name, labels, self.levels[factor], rows.notes)
@@ -111,7 +109,8 @@ class Linear:
     def _value(self, factor: Expression, rows: Frame) -> Any:
         value = rows.namespace.evaluate(factor, rows)
         if factor in self.levels:
-            labels, levels = rows.labels(factor, value), self.levels[factor]
+            labels = rows.labels(factor, value)
+            levels = self.levels[factor]
             codes = positions(levels, labels)
             problem = f"{factor.name} has levels that the fit did not see"
             table.refuse(codes < 0, rows.index, problem, labels, f"It saw {few(levels, 8)}.")
@@ -160,7 +159,8 @@ class Linear:
 
     def support(self, rows: Frame) -> sparse.csc_array:
         """All columns with every quantity set to one: where the labels allow each to be non-zero."""
-        one, values = np.ones(len(rows)), self._values(rows)
+        one = np.ones(len(rows))
+        values = self._values(rows)
         for name, value in values.items():
             values[name] = (
                 dict.fromkeys(value, one)

@@ -31,7 +31,8 @@ class RandomEffects:
     """Effects in one bar are correlated, and those in different bars are not. All share clusters."""
 
     def __init__(self, bars: Sequence[Bar], distribution: str, rows: Frame) -> None:
-        self.name, self.distribution = group_name(bars[0]), distribution
+        self.name = group_name(bars[0])
+        self.distribution = distribution
         self.factors = [factor.unlabelled() for factor in bars[0].group]
         self.groups = Groups(
             [f.name for f in self.factors], [rows.labels(f) for f in self.factors], rows.notes

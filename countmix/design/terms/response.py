@@ -19,7 +19,8 @@ _WIDEST_OFFSETS = 25.0
 
 def read_counts(response: Expression, rows: Frame, upper: float) -> np.ndarray:
     """The response as floats that are whole numbers."""
-    name, values = f"The response {response.name}", rows.series(response)
+    name = f"The response {response.name}"
+    values = rows.series(response)
     if table.is_time(values) or (
         table.is_labels(values)
         and getattr(getattr(values, "cat", None), "ordered", False)

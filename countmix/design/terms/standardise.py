@@ -41,8 +41,10 @@ def _constant(linear: Linear, raw: sparse.csc_array) -> np.ndarray | None:
 
 
 def _standardise(linear: Linear, rows: Frame, centre: bool) -> Standard:
-    raw, size = linear.training[:, linear.kept], len(linear.kept)
-    constant, transform = _constant(linear, raw), np.eye(size)
+    raw = linear.training[:, linear.kept]
+    size = len(linear.kept)
+    constant = _constant(linear, raw)
+    transform = np.eye(size)
     numeric = [linear.is_numeric(column) for column in linear.kept.tolist()]
     if not any(numeric):
         return Standard(raw, transform, constant)
@@ -66,19 +68,19 @@ def _standardise(linear: Linear, rows: Frame, centre: bool) -> Standard:
             for i in range(j * centre)
             if variables[i] and variables[i] <= variables[j] and inside[where[i]].all()
         ]
-        others, sources = (
-            [done[i].toarray()[inside, 0] for i in margins],
-            [transform[:, i] for i in margins],
-        )
+        others = [done[i].toarray()[inside, 0] for i in margins]
+        sources = [transform[:, i] for i in margins]
         if centre and constant is not None and not constant[j] and inside.all():
-            others, sources = [*others, np.ones(len(rows))], [*sources, constant]
+            others = [*others, np.ones(len(rows))]
+            sources = [*sources, constant]
         largest = np.abs(values).max(initial=0)
         for _ in range(
             2 if others and len(values) else 0
         ):  # The second pass removes rounding error.
             fit = np.linalg.lstsq(np.column_stack(others), values, rcond=1e-9)[0]
-            for other, source, weight in zip(others, sources, fit, strict=True):
-                values, transform[:, j] = values - weight * other, transform[:, j] - weight * source
+            for other, source, coefficient in zip(others, sources, fit, strict=True):
+                values = values - coefficient * other
+                transform[:, j] = transform[:, j] - coefficient * source
         spread = largest * np.sqrt(np.mean((values / largest) ** 2)) if largest else 0.0
         scale = 1 / spread if spread > max(_LOST_TO_ROUNDING * largest, 1e-100) else 0.0
         transform[:, j] *= scale
@@ -90,11 +92,13 @@ def _standardise(linear: Linear, rows: Frame, centre: bool) -> Standard:
 
 def independent(gram: np.ndarray) -> np.ndarray:
     """Which columns are not combinations of earlier ones."""
-    factor, keep = np.zeros_like(gram), np.zeros(len(gram), bool)
+    factor = np.zeros_like(gram)
+    keep = np.zeros(len(gram), bool)
     for j in range(len(gram)):
         left = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
         if left[0] > _ALIASED * gram[j, j]:
-            factor[j:, j], keep[j] = left / np.sqrt(left[0]), True
+            factor[j:, j] = left / np.sqrt(left[0])
+            keep[j] = True
     return keep
 
 
@@ -115,7 +119,8 @@ def standardise(
     linear: Linear, rows: Frame, covered: sparse.sparray | None = None, centre: bool = True
 ) -> Standard:
     """Also drops, with a note, columns that add nothing to earlier ones and to `covered`."""
-    standard, size = _standardise(linear, rows, centre), len(linear.kept)
+    standard = _standardise(linear, rows, centre)
+    size = len(linear.kept)
     both = (
         standard.matrix
         if covered is None

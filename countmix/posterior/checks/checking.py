@@ -38,10 +38,8 @@ def _neighbours(posterior: Posterior) -> tuple[np.ndarray, np.ndarray] | None:
     if design.series:
         series, times = design.series.locate(design.rows)
     elif design.random:
-        series, times = (
-            max(posterior.training.levels, key=np.max),
-            np.arange(len(design.rows), dtype=float),
-        )
+        series = max(posterior.training.levels, key=np.max)
+        times = np.arange(len(design.rows), dtype=float)
         for smooth in design.smooths[
             ::-1
         ]:  # A smooth's axis that orders each subject's rows is time.
@@ -87,7 +85,8 @@ def _batches(posterior: Posterior, seed: int, function: Callable[[Predictor], ob
 
 def check(posterior: Posterior, seed: int) -> pd.DataFrame:
     """Four statistics of the data, beside their values in counts simulated from the fit."""
-    counts, pairs = posterior.design.counts, _neighbours(posterior)
+    counts = posterior.design.counts
+    pairs = _neighbours(posterior)
 
     def both(predictor: Predictor) -> list[pd.DataFrame]:
         mean, variance = (
@@ -106,8 +105,10 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
     )
     rows = {}
     for name in observed:
-        data, copies = observed[name].to_numpy(), simulated[name].to_numpy()
-        above, below = np.mean(copies >= data), np.mean(copies <= data)
+        data = observed[name].to_numpy()
+        copies = simulated[name].to_numpy()
+        above = np.mean(copies >= data)
+        below = np.mean(copies <= data)
         tail = min(2 * min(above, below), 1.0)
         verdict = _VERDICTS[name][int(above < below)] if tail < _FLAG_BELOW else "ok"
         rows[name] = (data.mean(), np.median(copies), *interval(copies, 0.05), tail, verdict)
@@ -133,7 +134,8 @@ def quantile_residuals(posterior: Posterior, seed: int) -> np.ndarray:
     At a single draw they are independent standard normals if the model is right, however many
     effects were fitted. Under AR(1) they are the innovations of the imputed noise.
     """
-    rng, counts = np.random.default_rng(seed), posterior.design.counts
+    rng = np.random.default_rng(seed)
+    counts = posterior.design.counts
     draw = _one_draw(posterior, seed)
     if posterior.design.series:
         out = np.zeros(len(counts))

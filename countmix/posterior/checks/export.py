@@ -92,7 +92,8 @@ def to_arviz(posterior: Posterior, log_likelihood: bool, predictive: bool) -> An
             f"to_arviz() needs ArviZ, which the extra 'arviz' installs: {error}"
         ) from error
 
-    design, run = posterior.design, posterior.run
+    design = posterior.design
+    run = posterior.run
     serial = design.series and log_likelihood
     draws = Observed(posterior, run.seed).predictor.draws if serial else posterior["kept"]
     refuse_large(

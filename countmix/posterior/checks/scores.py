@@ -148,7 +148,8 @@ def kfold(
     posterior: Posterior, k: int, by: str | None, seed: int, **resources: Any
 ) -> tuple[Score, list[str]]:
     """Refit without each fold in turn. Also returns the folds' convergence warnings."""
-    design, rows = posterior.design, posterior.design.rows
+    design = posterior.design
+    rows = posterior.design.rows
     units = np.arange(len(rows))
     if by is not None:
         names = [by] if by in rows.data else str(by).split(":")
@@ -170,7 +171,8 @@ def kfold(
         )
         for j in range(k)
     ]
-    scores, concerns = np.zeros(len(rows)), []
+    scores = np.zeros(len(rows))
+    concerns = []
     for j, outcome in enumerate(run_tasks(_score_fold, tasks, "folds", **resources)):
         if isinstance(outcome, DataError):
             raise DataError(
@@ -197,7 +199,8 @@ def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
     first_name, first = next(iter(scores.items()))
     aligned = {}
     for name, score in scores.items():
-        index, wanted = score.pointwise.index, first.pointwise.index
+        index = score.pointwise.index
+        wanted = first.pointwise.index
         order = (
             np.arange(len(index))
             if index.equals(wanted) or not index.is_unique

@@ -34,7 +34,8 @@ class Clusters:
 
 def level_effects(posterior: Posterior, k: int, alpha: float) -> pd.DataFrame:
     """One row for each level and effect."""
-    term, draws = posterior.design.random[k], posterior[f"effects/{k}"]
+    term = posterior.design.random[k]
+    draws = posterior[f"effects/{k}"]
     names = pd.MultiIndex.from_product([term.groups.labels, term.names], names=["level", "effect"])
     columns = (draws.mean(axis=0), draws.std(axis=0), *interval(draws, alpha))
     values = dict(
@@ -50,18 +51,19 @@ def distribution(
     term = posterior.design.random[k]
     if effect is not None and effect not in term.names:
         raise ValueError(f"{term.name} has no effect {effect!r}. {suggestion(effect, term.names)}")
-    a, draws = term.names.index(effect or term.names[0]), posterior.some_draws(1000)
-    atoms, weights = posterior[f"atoms/{k}"][draws, :, a], posterior[f"weights/{k}"][draws]
+    a = term.names.index(effect or term.names[0])
+    draws = posterior.some_draws(1000)
+    atoms = posterior[f"atoms/{k}"][draws, :, a]
+    weights = posterior[f"weights/{k}"][draws]
     sd = np.linalg.norm(posterior[f"spread/{k}"][draws, a], axis=1)[:, None]
     if at is None:
-        means, total = (
-            posterior[f"effects/{k}"][..., a].mean(axis=0),
-            np.median(posterior.covariance(k)[:, a, a]) ** 0.5,
-        )
+        means = posterior[f"effects/{k}"][..., a].mean(axis=0)
+        total = np.median(posterior.covariance(k)[:, a, a]) ** 0.5
         at = np.linspace(
             min(means.min() - total / 2, -3 * total), max(means.max() + total / 2, 3 * total), 121
         )
-    points, curves = np.atleast_1d(np.asarray(at, float)), {}
+    points = np.atleast_1d(np.asarray(at, float))
+    curves = {}
     if term.distribution == "dp":
         curves["cdf"] = [np.sum(weights * (atoms <= x), axis=1) for x in points]
     else:
@@ -88,7 +90,8 @@ def clusters(posterior: Posterior, k: int) -> Clusters:
             f"Shared membership is a square matrix, computed for at most {_MOST_LEVELS:,} levels; "
             f"{term.name} has {len(term.groups):,}."
         )
-    labels, levels = posterior[f"labels/{k}"], term.groups.labels
+    labels = posterior[f"labels/{k}"]
+    levels = term.groups.labels
     shared = np.zeros((len(levels), len(levels)))
     for slot in np.unique(labels):
         inside = (labels == slot).astype(np.float32)

@@ -60,7 +60,9 @@ def watched(posterior: Posterior) -> pd.DataFrame:
 
 def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     """What a user should know before trusting the fit; `table` is from `watched`."""
-    design, run, found = posterior.design, posterior.run, []
+    design = posterior.design
+    run = posterior.run
+    found = []
     bad = table[(table.r_hat > LARGEST_R_HAT) | ~(table.ess_bulk >= LEAST_ESS)].sort_values(
         "ess_bulk"
     )

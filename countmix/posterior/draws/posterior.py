@@ -81,7 +81,8 @@ class Posterior:
         return {name: values for group in self.groups.values() for name, values in group.items()}
 
     def _random(self, k: int) -> dict[str, np.ndarray]:
-        term, covariance = self.design.random[k], self.covariance(k)
+        term = self.design.random[k]
+        covariance = self.covariance(k)
         sds = np.sqrt(np.einsum("saa->sa", covariance))
         found = {f"sd({name}|{term.name})": sds[:, a] for a, name in enumerate(term.names)}
         for a, b in (pair for block in term.correlated for pair in combinations(block, 2)):

@@ -53,7 +53,8 @@ class _Averager:
         settings: int,
     ) -> None:
         design = posterior.design
-        self.posterior, self.random = posterior, random
+        self.posterior = posterior
+        self.random = random
         self.notes: list[str] = []
         self.exposure = design.exposure[members]
         self.data = groups = design.rows.data.iloc[members]

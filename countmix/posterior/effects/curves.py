@@ -67,7 +67,8 @@ def along(
     if summarize == "mean" and contrast and not grid.by:
         raise ValueError("With summarize='mean', a contrast needs by= to name the groups.")
     joint = bool(contrast or summarize) or band != "pointwise" or len(grid.weights) > 1
-    draws, frame = expected_rates(posterior, grid, random, most_draws, joint), grid.frame
+    draws = expected_rates(posterior, grid, random, most_draws, joint)
+    frame = grid.frame
     curve = int(np.prod(grid.shape[-len(grid.terms) :]))
     if summarize == "cumulative":
         order = (
@@ -78,7 +79,8 @@ def along(
         draws[..., order] = draws[..., order].cumsum(axis=-1)
     elif summarize == "mean":
         draws = draws.mean(axis=tuple(range(-len(grid.terms), 0)))
-        frame, curve = frame[::curve].drop(columns=grid.terms), 1
+        frame = frame[::curve].drop(columns=grid.terms)
+        curve = 1
     if contrast:
         name = (grid.by or grid.terms)[0]
         axis = 1 + list(grid.axes).index(name)

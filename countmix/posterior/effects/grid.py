@@ -94,7 +94,9 @@ class Grid:
         fill: bool = False,
     ) -> None:
         self.terms, self.by = as_names(term), as_names(by)
-        self._design, self._at, self._fill = design, dict(at or {}), fill
+        self._design = design
+        self._at = dict(at or {})
+        self._fill = fill
         self._uses_groups = random == "fitted"
         followed = [*self.by, *self.terms]
         if not self.terms or len(set(followed)) < len(followed):
@@ -142,7 +144,8 @@ class Grid:
 
     def _encode(self, averaged: list[str]) -> tuple[Encoded, np.ndarray]:
         """Each setting's rows, and their weights in its average."""
-        design, data = self._design, self._design.rows.data
+        design = self._design
+        data = self._design.rows.data
         chosen = self._chosen_groups()
         kept_groups = [name for name in design.group_columns() if name not in chosen]
         varied = dict.fromkeys([*(kept_groups if self._uses_groups else []), *averaged])
@@ -181,7 +184,8 @@ class Grid:
         """A number that goes with a factor, as a site's altitude does, cannot be put at its mean."""
         design = self._design
         sample = spread_sample(design.counts[None], _MOST_AVERAGED)
-        data, exposure = design.rows.data.iloc[sample], design.exposure[sample]
+        data = design.rows.data.iloc[sample]
+        exposure = design.exposure[sample]
         tied = []
         for name in self._predictors:
             if name not in averaged and name not in self.axes:
@@ -194,7 +198,8 @@ class Grid:
                 self._estimable(rows, weights).sum()
                 > self._estimable(self.rows, self.weights).sum()
             ):
-                self.rows, self.weights = rows, weights
+                self.rows = rows
+                self.weights = weights
 
     @staticmethod
     def _estimable(rows: Encoded, weights: np.ndarray) -> np.ndarray:
@@ -221,7 +226,8 @@ class Grid:
             if not len(values) or values.hasnans or values.has_duplicates:
                 raise DataError(f"at= needs distinct values, none missing, for {column.name}.")
             return values
-        name, few_values = str(column.name), column.nunique() <= 12
+        name = str(column.name)
+        few_values = column.nunique() <= 12
         if not few_values and (reading := self._reading_by_steps(name)):
             if not along:
                 return pd.Index([level.value for level in reading.levels])
@@ -244,7 +250,8 @@ class Grid:
         codes = np.array([positions(distinct_values(data[name]), data[name]) for name in data])
         _, first, counts = np.unique(codes, axis=1, return_index=True, return_counts=True)
         if len(first) > _MOST_AVERAGED:
-            first, counts = spread_sample(codes, _MOST_AVERAGED), np.ones(_MOST_AVERAGED, int)
+            first = spread_sample(codes, _MOST_AVERAGED)
+            counts = np.ones(_MOST_AVERAGED, int)
         return data.iloc[first], counts / counts.sum()
 
     def average(self, values: np.ndarray) -> np.ndarray:

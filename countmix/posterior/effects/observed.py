@@ -13,7 +13,8 @@ _MOST_MAP_POINTS = 600
 
 def observed_rates(design: Design, grid: Grid, by: list[str], cumulative: bool) -> pd.DataFrame:
     """Total count over total exposure at each value of the grid's terms, or in bins of equal size."""
-    data, keys = design.rows.data, []
+    data = design.rows.data
+    keys = []
     for name in grid.terms:
         many = (
             len(data) > _MOST_MAP_POINTS

@@ -23,7 +23,9 @@ _COLUMNS = ("first", "first_low", "first_high", "any", "any_low", "any_high", "d
 
 
 def _links(posterior: Posterior, grid: Grid, predictor: Predictor) -> np.ndarray:
-    series, name, steps = posterior.design.series, grid.terms[0], grid.shape[-1]
+    series = posterior.design.series
+    name = grid.terms[0]
+    steps = grid.shape[-1]
     if series is None:
         return np.zeros((len(predictor.draws), steps))
     if posterior.design.namespace.columns([series.time]) != [name]:
@@ -43,7 +45,9 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
     from scipy.stats import qmc
 
     predictor = Predictor(posterior, grid.rows, random, posterior.run.seed, _DRAWS)
-    steps, others, link = grid.shape[-1], len(grid.weights), _links(posterior, grid, predictor)
+    steps = grid.shape[-1]
+    others = len(grid.weights)
+    link = _links(posterior, grid, predictor)
     sizes = [population.atoms.shape[2] + 1 for population in predictor.populations.values()]
     points = qmc.Sobol(sum(sizes) + steps, seed=0).random(_SUBJECTS).clip(1e-9, 1 - 1e-9)
     *for_effects, for_noise = np.split(points, np.cumsum(sizes, dtype=int), axis=1)
@@ -58,7 +62,8 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
     ):
         rows = grid.rows.take(path)
         linear = predictor.linear(rows)
-        chance, noise = np.ones((len(link), _SUBJECTS)), 0.0
+        chance = np.ones((len(link), _SUBJECTS))
+        noise = 0.0
         for step, row in enumerate(path):
             own = sum(
                 e @ grid.rows.values[k][row]

@@ -11,9 +11,11 @@ from countmix.design.data import table
 from countmix.posterior.effects.steps import Reading, code_values, distinct_values, with_column
 
 # In sds of the predictor. A process may be too rough for a short step, and times move in ticks.
-_SHORT, _LONG = 0.001, 0.05
+_SHORT = 0.001
+_LONG = 0.05
 _MOST_BEND = 1e-4
-_SHRINK, _MOST_SHRINKS = 8, 24
+_SHRINK = 8
+_MOST_SHRINKS = 24
 _RESOLUTION = 1e-14
 
 
@@ -42,7 +44,8 @@ def long_span(values: pd.Series, observed: pd.Series) -> Span:
 
 def _straight_step(reading: Reading, data: pd.DataFrame, step: np.ndarray) -> np.ndarray:
     """Shorten each row's step until the code is straight along it; zero if it never is."""
-    design, name = reading.design, reading.name
+    design = reading.design
+    name = reading.name
     start = data[name].to_numpy(float)
 
     def code_at(values: np.ndarray) -> np.ndarray:
@@ -53,7 +56,8 @@ def _straight_step(reading: Reading, data: pd.DataFrame, step: np.ndarray) -> np
     here = code_at(start)
     for _ in range(_MOST_SHRINKS):
         step = np.where(np.abs(step) > _RESOLUTION * np.abs(start), step, 0.0)
-        near, far = start + step / 2, start + step
+        near = start + step / 2
+        far = start + step
         with np.errstate(all="ignore"):
             short, long = ((code_at(end) - here) / (end - start)[:, None] for end in (near, far))
             straight = np.abs(long - short) <= _MOST_BEND * (np.abs(long) + usual_slope)
@@ -66,7 +70,8 @@ def _straight_step(reading: Reading, data: pd.DataFrame, step: np.ndarray) -> np
 
 def span(reading: Reading, data: pd.DataFrame) -> Span:
     """Each row's step suits the code at its own value, which for `log(x)` means in proportion."""
-    design, name = reading.design, reading.name
+    design = reading.design
+    name = reading.name
     observed = design.rows.data[name]
     if table.is_time(observed) or reading.is_fine_staircase:
         return long_span(data[name], observed)
@@ -76,7 +81,8 @@ def span(reading: Reading, data: pd.DataFrame) -> Span:
     )
     step = (_LONG if rough else _SHORT) * observed.std()
     start = data[name].to_numpy(float)
-    room_below, room_above = start - observed.min(), observed.max() - start
+    room_below = start - observed.min()
+    room_above = observed.max() - start
     down = _straight_step(reading, data, -np.minimum(step, room_below))
     up = _straight_step(reading, data, np.minimum(step, room_above))
     # A one-sided span starts just off the value, as a process is not smooth onto its nodes.

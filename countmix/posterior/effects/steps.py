@@ -70,7 +70,8 @@ def _is_flat(design: Design, expression: Expression, name: str) -> bool:
         return False
     values = distinct_values(data[name])
     below = np.minimum(positions(values, data[name]), len(values) - 2)
-    start, gap = values[below], values[below + 1] - values[below]
+    start = values[below]
+    gap = values[below + 1] - values[below]
     try:
         first, middle, last = (
             code_values(design, [expression], with_column(data, name, start + gap * share))
@@ -119,7 +120,8 @@ class Reading:
     """The code that reads a predictor, as `steps` and `smooth`, and the `levels` of its steps."""
 
     def __init__(self, design: Design, name: str) -> None:
-        self.design, self.name = design, name
+        self.design = design
+        self.name = name
         column = design.rows.data[name]
         code = [part for part in design.mean_code() if name in design.namespace.columns([part])]
         self.is_fine_staircase = False
@@ -134,7 +136,8 @@ class Reading:
         kinds = self.kinds(values)
         if kinds.max() + 1 == len(values) and (discrete or not self._compares_columns()):
             # Each value has a level, so nothing is left for a slope to describe.
-            self.steps, self.smooth = code, []
+            self.steps = code
+            self.smooth = []
         elif kinds.max() >= _FEW and not discrete and self._compares_columns():
             # As in `x > z`, each row has a threshold of its own.
             quartiles = column.quantile([0.25, 0.75], interpolation="nearest").unique()

@@ -19,12 +19,15 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
 def _covariance(a: np.ndarray, b: np.ndarray, correlation: float) -> float:
     """Sum the covariances of crossing each pair of thresholds, by Plackett's (1954) identity."""
-    squares, products = a[:, None] ** 2 + b**2, 2 * a[:, None] * b
+    squares = a[:, None] ** 2 + b**2
+    products = 2 * a[:, None] * b
     if abs(correlation) > 1 - 1e-12:
-        below_a, below_b = special.ndtr(a)[:, None], special.ndtr(correlation * b)
+        below_a = special.ndtr(a)[:, None]
+        below_b = special.ndtr(correlation * b)
         return correlation * float(np.sum(np.minimum(below_a, below_b) - below_a * below_b))
     # Nodes crowd toward the end, where the integrand turns sharply as the correlation nears one.
-    end, back = math.asin(correlation), (_NODES + 1) / 2
+    end = math.asin(correlation)
+    back = (_NODES + 1) / 2
     terms = [
         np.exp((products * math.sin(t) - squares) / (2 * math.cos(t) ** 2)).sum()
         for t in end * (1 - back**2)
@@ -50,7 +53,8 @@ def rounded_moments(
     options = Options(transform=transform, upper=upper)
     if math.isnan(options.power):
         raise ValueError("transform must be a fixed power here, not 'auto'.")
-    means, covariance = np.atleast_1d(np.asarray(mean, float)), np.asarray(cov, float)
+    means = np.atleast_1d(np.asarray(mean, float))
+    covariance = np.asarray(cov, float)
     variances = np.diag(covariance) if covariance.ndim == 2 else covariance
     if means.ndim > 1 or covariance.shape not in ((), means.shape, means.shape * 2):
         raise DataError(
@@ -58,7 +62,8 @@ def rounded_moments(
         )
     if not (np.isfinite(means).all() and np.isfinite(covariance).all() and np.all(variances > 0)):
         raise DataError("The means and covariances must be finite, and the variances positive.")
-    rounding, sds = Rounding(options.power, upper=options.upper or math.inf), np.sqrt(variances)
+    rounding = Rounding(options.power, upper=options.upper or math.inf)
+    sds = np.sqrt(variances)
     count_mean, count_variance = rounding.moments(means, sds)
     if covariance.ndim < 2:
         return count_mean, count_variance

@@ -52,7 +52,10 @@ class Predictor:
         draws: np.ndarray | None = None,
     ) -> None:
         one_of("random", random, RANDOM)
-        self.posterior, self.rows, self.random, self.seed = posterior, rows, random, seed
+        self.posterior = posterior
+        self.rows = rows
+        self.random = random
+        self.seed = seed
         self.draws = (
             posterior.some_draws(most_draws, with_levels=random == "fitted")
             if draws is None

@@ -49,14 +49,16 @@ def _impute(
         sweeps = passes * (10 if s == 0 else 1)
         for sweep in range(sweeps + 1):
             for i in range(rows):
-                back, ahead = link[s, i], link[s, i + 1]
+                back = link[s, i]
+                ahead = link[s, i + 1]
                 from_back, from_ahead = 1.0 / (1.0 - back * back), 1.0 / (1.0 - ahead * ahead)
                 pull = (
                     back * from_back * noise[s, max(i - 1, 0)]
                     + ahead * from_ahead * noise[s, min(i + 1, rows - 1)]
                 )
                 precision = from_back + from_ahead - 1.0
-                centre, scale = pull / precision, math.sqrt(precision)
+                centre = pull / precision
+                scale = math.sqrt(precision)
                 low, high = (lower[s, i] - centre) * scale, (upper[s, i] - centre) * scale
                 if sweep == sweeps:
                     log_probability[s, i] = log_bin_mass(low, high, high - low)
@@ -83,7 +85,9 @@ class Observed:
 
     def __init__(self, posterior: Posterior, seed: int, draws: np.ndarray | None = None) -> None:
         assert posterior.design.series
-        self.term, self.counts, self.seed = posterior.design.series, posterior.design.counts, seed
+        self.term = posterior.design.series
+        self.counts = posterior.design.counts
+        self.seed = seed
         self.series, self.times = self.term.locate(posterior.design.rows)
         most = MOST_VALUES / np.bincount(self.series).max()
         self.predictor = Predictor(posterior, posterior.training, "fitted", seed, most, draws)
@@ -126,8 +130,10 @@ class Conditioned:
         self.rho = observed.predictor.at("rho")
         series, times = observed.term.locate(new.rows)
         all_series, all_times = np.append(observed.series, series), np.append(observed.times, times)
-        order, known = np.lexsort((all_times, all_series)), len(observed.series)
-        place, is_known = np.arange(len(order)), order < known
+        order = np.lexsort((all_times, all_series))
+        known = len(observed.series)
+        place = np.arange(len(order))
+        is_known = order < known
         before = np.maximum.accumulate(np.where(is_known, place, 0))
         after = np.minimum.accumulate(np.where(is_known, place, len(order) - 1)[::-1])[::-1]
         nearest = order[np.array([before, after])[:, np.argsort(order)[known:]]]

@@ -15,7 +15,8 @@ _CHUNK = 500_000
 
 def simulate(predictor: Predictor, serial: bool = True) -> np.ndarray:
     """One joint set of counts for each of the predictor's draws."""
-    rng, series = np.random.default_rng([predictor.seed, 2]), predictor.posterior.design.series
+    rng = np.random.default_rng([predictor.seed, 2])
+    series = predictor.posterior.design.series
     noise = rng.standard_normal((len(predictor.draws), len(predictor.rows)))
     if not noise.size:
         return noise

@@ -132,7 +132,7 @@ def test_polars_needs_no_pyarrow():
 import sys
 sys.modules["pyarrow"] = None
 import polars as pl
-from countmix.design import table
+from countmix.design.data import table
 data = pl.DataFrame({"n": [1, None], "s": ["b", "a"]}).with_columns(
     e=pl.col("s").cast(pl.Enum(["b", "a"])), d=pl.col("n").cast(pl.Date),
     z=pl.col("n").cast(pl.Datetime("ms", "Europe/Rome")))

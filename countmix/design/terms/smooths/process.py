@@ -48,8 +48,10 @@ class Process(Smooth):
         one_of("isotropic", isotropic, (True, False))
         one_of("trend", trend, (True, False))
         self.trend = trend
-        self.kernel, dimensions = KERNELS.index(kernel), places.shape[1]
-        self.low, ranges = places.min(axis=0), np.ptp(places, axis=0)
+        self.kernel = KERNELS.index(kernel)
+        dimensions = places.shape[1]
+        self.low = places.min(axis=0)
+        ranges = np.ptp(places, axis=0)
         self.span = np.full(dimensions, ranges.max()) if isotropic else ranges
         single = isotropic or dimensions == 1
         self.lengths = [
@@ -57,9 +59,11 @@ class Process(Smooth):
             for axis in self.axes[: 1 if single else None]
         ]
         distinct = np.unique(self._unit(places), axis=0)
-        self.extent, self.grid = ranges / self.span, 0
+        self.extent = ranges / self.span
+        self.grid = 0
         if k == "exact" or (k is None and len(distinct) <= MOST_EXACT):
-            self.nodes, self.entries = distinct, 1
+            self.nodes = distinct
+            self.entries = 1
         else:
             most = int(limits.COLUMNS ** (1 / dimensions))
             if most < 4:
@@ -72,10 +76,8 @@ class Process(Smooth):
             axes = np.meshgrid(
                 *(np.linspace(0, end, self.grid) for end in self.extent), indexing="ij"
             )
-            self.nodes, self.entries = (
-                np.column_stack([axis.ravel() for axis in axes]),
-                4**dimensions,
-            )
+            self.nodes = np.column_stack([axis.ravel() for axis in axes])
+            self.entries = 4**dimensions
             self._probes = distinct[np.random.default_rng(0).permutation(len(distinct))[:400]]
         self.size = len(self.nodes)
 
@@ -93,7 +95,8 @@ class Process(Smooth):
                 (np.ones(starts[-1]), node[node >= 0], starts), (len(x), self.size)
             )
         inside = np.all((x > -1e-9) & (x < self.extent + 1e-9), axis=1)
-        columns, weights = np.zeros((inside.sum(), 1), int), np.ones((inside.sum(), 1))
+        columns = np.zeros((inside.sum(), 1), int)
+        weights = np.ones((inside.sum(), 1))
         for place in (x[inside] / self.extent * (self.grid - 1)).T:
             first = np.clip(place.astype(int) - 1, 0, self.grid - 4)
             a, b, c, d = place - first - np.arange(4)[:, None]
@@ -150,10 +153,8 @@ class Process(Smooth):
 
     def error(self, hyper: np.ndarray) -> float:
         """The interpolation's root mean square error over the process's sd, at short length scales."""
-        lengths, weights = (
-            np.exp(np.quantile(hyper[:, 1:], 0.1, axis=0)),
-            self._interpolate(self._probes).toarray(),
-        )
+        lengths = np.exp(np.quantile(hyper[:, 1:], 0.1, axis=0))
+        weights = self._interpolate(self._probes).toarray()
         cross = correlations(squared_gaps(self._probes, self.nodes), lengths, self.kernel)
         among = correlations(squared_gaps(self.nodes, self.nodes), lengths, self.kernel)
         return math.sqrt(
@@ -181,9 +182,10 @@ class Process(Smooth):
         return [*self.low.tolist(), *self.span.tolist(), self.multiplier_size, self.size, self.grid]
 
     def beyond_basis(self, rows: Frame) -> np.ndarray | None:
-        x, (level, weight) = self._unit(self.places(rows)), self.copy_and_weight(rows)
+        x = self._unit(self.places(rows))
+        level, multiplier = self.copy_and_weight(rows)
         uncovered = np.diff(self._interpolate(x).indptr) == 0
-        return np.column_stack([weight * uncovered, level, x]) if uncovered.any() else None
+        return np.column_stack([multiplier * uncovered, level, x]) if uncovered.any() else None
 
     def add_beyond_basis(
         self,

@@ -38,7 +38,8 @@ class Smooth(ABC):
         self.name = f"{term.function}({', '.join(inside)})" + "".join(
             f":{f.name}" for f in term.times
         )
-        self.groups, self.copies = None, 1
+        self.groups = None
+        self.copies = 1
         if self.by:
             self.groups = Groups(
                 [f.unlabelled().name for f in self.by],
@@ -125,11 +126,11 @@ class Smooth(ABC):
     def copy_and_weight(self, rows: Frame) -> tuple[np.ndarray, np.ndarray]:
         """Each row's level of `by`, and the number that its curve is multiplied by.
 
-        A cell of `by` that has no curve gets a weight of zero.
+        A cell of `by` that has no curve gets a multiplier of zero.
         """
         level = self.copy(rows)
-        weight = np.where(level < 0, 0.0, self._multiplier(rows) / self.multiplier_size)
-        return np.maximum(level, 0), weight
+        multiplier = np.where(level < 0, 0.0, self._multiplier(rows) / self.multiplier_size)
+        return np.maximum(level, 0), multiplier
 
     def copy(self, rows: Frame) -> np.ndarray:
         """Each row's level of `by`; negative where known labels meet in a cell that was empty."""
@@ -146,13 +147,11 @@ class Smooth(ABC):
 
     def matrix(self, rows: Frame) -> sparse.csr_array:
         """The term's columns."""
-        basis, (level, weight) = (
-            self._basis(self.places(rows), rows.notes),
-            self.copy_and_weight(rows),
-        )
+        basis = self._basis(self.places(rows), rows.notes)
+        level, multiplier = self.copy_and_weight(rows)
         lengths = np.diff(basis.indptr)
         parts = (
-            basis.data * np.repeat(weight, lengths),
+            basis.data * np.repeat(multiplier, lengths),
             basis.indices + np.repeat(level * self.size, lengths),
             basis.indptr,
         )

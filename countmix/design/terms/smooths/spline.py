@@ -37,11 +37,10 @@ class Spline(Smooth):
         monotone: str | None = None,
     ) -> None:
         one_of("monotone", monotone, _ORDERS)
-        self.order, self.period = _ORDERS[monotone], cyclic
-        self.degree, penalty = (
-            whole_number("degree", degree, 1, 5),
-            whole_number("penalty", penalty, 1, 3),
-        )
+        self.order = _ORDERS[monotone]
+        self.period = cyclic
+        self.degree = whole_number("degree", degree, 1, 5)
+        penalty = whole_number("penalty", penalty, 1, 3)
         if cyclic is not None and (
             isinstance(cyclic, bool) or not isinstance(cyclic, Real) or not 0 < cyclic < 1e100
         ):
@@ -52,7 +51,8 @@ class Spline(Smooth):
             raise ValueError("cyclic cannot be combined with monotone or knots.")
         if monotone and self.times:
             raise ValueError("a varying coefficient cannot be monotone.")
-        self.low, self.span = float(places.min()), float(cyclic or np.ptp(places))
+        self.low = float(places.min())
+        self.span = float(cyclic or np.ptp(places))
         x, counts = np.unique(self._unit(places[:, 0]), return_counts=True)
         if knots is None:
             breaks, penalty = self._even_breaks(df, len(np.unique(x.round(12))), penalty, notes)
@@ -60,7 +60,8 @@ class Spline(Smooth):
             breaks = self._given_breaks(knots, df)
         before, after = np.diff(breaks)[[0, -1], None] * np.arange(1, self.degree + 1)
         self.knots = np.concatenate([-before[::-1], breaks, 1 + after])
-        self.size, self.entries = len(breaks) - 1 + (0 if cyclic else self.degree), self.degree + 1
+        self.size = len(breaks) - 1 + (0 if cyclic else self.degree)
+        self.entries = self.degree + 1
         self._learn_penalty(self._unit_basis(x), counts / counts.sum(), min(penalty, self.size - 1))
 
     def _even_breaks(
@@ -96,7 +97,8 @@ class Spline(Smooth):
         return breaks
 
     def _learn_penalty(self, basis: sparse.csr_array, weight: np.ndarray, order: int) -> None:
-        differences, free = np.eye(self.size), np.ones((self.size, 1))
+        differences = np.eye(self.size)
+        free = np.ones((self.size, 1))
         if self.period:
             differences = np.linalg.matrix_power(
                 np.roll(differences, 1, axis=1) - differences, order
@@ -146,7 +148,8 @@ class Spline(Smooth):
         return {f"sd({self.name})": HalfStudentT(3, 2.5 * scale), **trend}
 
     def block(self, priors: Mapping[str, Any], scale: float) -> SplineBlock:
-        roughness, trend = priors[f"sd({self.name})"], priors.get(f"trend({self.name})")
+        roughness = priors[f"sd({self.name})"]
+        trend = priors.get(f"trend({self.name})")
         if trend and trend.mean:
             raise ValueError(f"The prior for trend({self.name}) must have mean 0.")
         sds = np.array([_LEVEL_SD * scale] + [trend.sd if trend else 0] * self.trends().shape[1])
