@@ -1,5 +1,6 @@
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -36,6 +37,16 @@ def test_imports_point_one_way():
             assert package != "formulaic" or path.name in ("engine.py", "legacy.py"), path
 
 
+def test_only_the_jit_folder_imports_numba():
+    importers = {
+        path.parent
+        for path in ROOT.rglob("*.py")
+        for name in imports(path)
+        if name.partition(".")[0] in ("numba", "llvmlite")
+    }
+    assert importers == {ROOT / "native" / "jit"}
+
+
 def test_heavy_imports_wait():
     code = (
         "import sys, countmix; print(*sorted({'matplotlib', 'arviz', 'arviz_stats', 'tqdm'} "
@@ -44,8 +55,21 @@ def test_heavy_imports_wait():
     assert subprocess.check_output([sys.executable, "-c", code]).split() == []
 
 
+def documented(manual):
+    """Names that are a whole code span or heading, apart from an owner and a list of arguments."""
+    spans = re.findall(r"`([^`\n]+)`", manual) + re.findall(r"^#+ (.+)$", manual, re.MULTILINE)
+    matches = (re.fullmatch(r"(?:\w+\.)*(\w+)(?:\(.*\))?", span) for span in spans)
+    return {match[1] for match in matches if match}
+
+
+def test_part_of_a_name_or_a_word_of_prose_documents_nothing():
+    manual = "# load\nA plot of `fit_many(formula)`, `bse` and `CountMix.from_formula(data)`."
+    assert documented(manual) == {"load", "fit_many", "bse", "from_formula"}
+
+
 def test_every_public_name_has_a_docstring_and_is_in_the_manual():
-    fit, manual = classic("epilepsy"), (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    fit = classic("epilepsy")
+    manual = documented((Path(__file__).parents[1] / "docs" / "api.md").read_text())
     public = {
         name: getattr(module, name)
         for module in (cm, cm.priors, cm.datasets)

@@ -24,5 +24,5 @@ def narrow_sd(weight: Any, shift: Any, ratio: float) -> Any:
 
 @inlined
 def component_means(weight: Any, shift: Any) -> tuple:
-    """Those of the narrow and the wide component, in narrow sds."""
+    """The means of the narrow and the wide component, in narrow sds."""
     return -weight * shift, (1.0 - weight) * shift

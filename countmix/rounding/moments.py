@@ -1,7 +1,8 @@
 """The mean and variance of a rounded normal, on the scale where `a(j) = box_cox(j)`.
 
-Both are sums over j of `P(count >= j)`. The usual cases run over thresholds that are tabulated once
-for each power; the rest, with counts of any size, take a slower route.
+The mean is the sum over j >= 1 of `P(count >= j)`, and the mean square that of `(2j - 1)` times it.
+They are called `first` and `second` below. The usual cases run over thresholds that are tabulated
+once for each power; the rest, with counts of any size, take a slower route.
 """
 
 from __future__ import annotations
@@ -29,24 +30,22 @@ def _sum_rule() -> np.ndarray:
     A smooth window hands the sum over from whole numbers to a geometric grid, on which the trapezoid
     rule converges as fast as it does for a Gaussian.
     """
-    small, whole, grid = (
-        np.arange(1.0, _SMALL + 1),
-        np.arange(1.0, 29),
-        5 * np.exp(_STEP * np.arange(140)),
-    )
-    weights = np.append(
-        special.ndtr((16.5 - whole) / 1.8), special.ndtr((grid - 16.5) / 1.8) * _STEP * grid
-    )
-    order = np.argsort(np.append(whole, grid))
-    counts, weights = (
-        np.append(small, np.append(whole, grid)[order]),
-        np.append(np.ones(_SMALL), weights[order]),
-    )
+    small = np.arange(1.0, _SMALL + 1)
+    whole = np.arange(1.0, 29)
+    grid = 5 * np.exp(_STEP * np.arange(140))
+    whole_weights = special.ndtr((16.5 - whole) / 1.8)
+    grid_weights = special.ndtr((grid - 16.5) / 1.8) * _STEP * grid
+    nodes = np.append(whole, grid)
+    order = np.argsort(nodes)
+    counts = np.append(small, nodes[order])
+    weights = np.append(np.ones(_SMALL), np.append(whole_weights, grid_weights)[order])
     return np.array([np.log(counts), weights, (2 * counts - 1) * weights])
 
 
+_LOG_COUNT, _MEAN_WEIGHT, _SQUARE_WEIGHT = range(3)  # The rows of the rule.
 _RULE = _sum_rule()
 TABULATED = _RULE.shape[1]
+_MEAN, _VARIANCE = range(2)  # The rows of the result.
 
 
 @kernel
@@ -101,13 +100,17 @@ def _any_moments(mean: float, sd: float, power: float, upper: float) -> tuple:
         first += (count - centre) * (upto - below)
         second += (count - centre) ** 2 * (upto - below)
         below = upto
-    top, top_mass = stop, 1.0 - below
+    top = stop  # The count that takes whatever probability is left.
+    top_mass = 1.0 - below
     if not summed and stop < upper:
-        smooth = _smooth_part(mean, sd, power, stop, upper, centre)
-        first, second = first + smooth[0], second + smooth[1]
-        top, top_mass = centre, 0.0
+        smooth_first, smooth_second = _smooth_part(mean, sd, power, stop, upper, centre)
+        first += smooth_first
+        second += smooth_second
+        top = centre
+        top_mass = 0.0
         if upper < math.inf:
-            top, top_mass = upper, cdf((mean - box_cox(math.log(upper), power)) / sd)
+            top = upper
+            top_mass = cdf((mean - box_cox(math.log(upper), power)) / sd)
     first += (top - centre) * top_mass
     second += (top - centre) ** 2 * top_mass
     return centre + first, max(second - first * first, 0.0)
@@ -115,6 +118,7 @@ def _any_moments(mean: float, sd: float, power: float, upper: float) -> tuple:
 
 @kernel
 def _first_above(edges: np.ndarray, low: int, high: int, value: float) -> int:
+    """The first index in [low, high) whose edge is above the value, or else `high`."""
     while low < high:
         middle = (low + high) // 2
         low, high = (low, middle) if edges[middle] > value else (middle + 1, high)
@@ -123,11 +127,13 @@ def _first_above(edges: np.ndarray, low: int, high: int, value: float) -> int:
 
 @vectorised
 def _by_rule(mean: float, sd: float, edges: np.ndarray, start: int, stop: int) -> tuple:
-    first, second, scale = 0.0, 0.0, 1.0 / sd
+    """The terms of both sums from a stretch of the rule."""
+    first = second = 0.0
+    scale = 1.0 / sd
     for k in range(unsigned(start), unsigned(stop)):
         tail = cdf((mean - edges[k]) * scale)
-        first += _RULE[1, k] * tail
-        second += _RULE[2, k] * tail
+        first += _RULE[_MEAN_WEIGHT, k] * tail
+        second += _RULE[_SQUARE_WEIGHT, k] * tail
     return first, second
 
 
@@ -136,8 +142,11 @@ def _nearly_zero(mean: float, sd: float, power: float, upper: float) -> tuple:
     """Far in the tail, to full relative precision; NaN if the terms fall too slowly."""
     first = second = 0.0
     for j in range(1, _SMALL):
-        tail = 0.5 * math.erfc((box_cox(_RULE[0, j - 1], power) - mean) / sd * math.sqrt(0.5))
-        first, second = first + tail, second + (2 * j - 1) * tail
+        tail = 0.5 * math.erfc(
+            (box_cox(_RULE[_LOG_COUNT, j - 1], power) - mean) / sd * math.sqrt(0.5)
+        )
+        first += tail
+        second += (2 * j - 1) * tail
         if j >= upper or j * j * tail <= 1e-10 * first:
             return first, second - first * first
     return math.nan, math.nan
@@ -145,6 +154,7 @@ def _nearly_zero(mean: float, sd: float, power: float, upper: float) -> tuple:
 
 @kernel
 def _moments(mean: float, sd: float, power: float, upper: float, edges: np.ndarray) -> tuple:
+    """The mean and variance, by the quickest route that is accurate."""
     top = mean + 8.5 * sd
     if mean < -3.0 * sd:
         first, variance = _nearly_zero(mean, sd, power, upper)
@@ -152,33 +162,34 @@ def _moments(mean: float, sd: float, power: float, upper: float, edges: np.ndarr
             return first, variance
     elif top < edges[_SMALL - 1]:
         certain = _first_above(edges, 0, _SMALL, mean - 8.5 * sd)
-        first, second = _by_rule(
-            mean, sd, edges, certain, _first_above(edges, certain, _SMALL, top)
-        )
+        possible = _first_above(edges, certain, _SMALL, top)
+        first, second = _by_rule(mean, sd, edges, certain, possible)
         return certain + first, max(second - first * (2 * certain + first), 0.0)
     elif (
         top < edges[-1] < math.inf
         and 1.5 * _STEP * (1.0 + power * (mean + 3.0 * sd)) < sd < 1.2 + 4.0 * power
     ):
-        first, second = _by_rule(
-            mean, sd, edges, _SMALL, _first_above(edges, _SMALL, TABULATED, top)
-        )
+        possible = _first_above(edges, _SMALL, TABULATED, top)
+        first, second = _by_rule(mean, sd, edges, _SMALL, possible)
         return first, second - first * first
     return _any_moments(mean, sd, power, upper)
 
 
 @kernel
 def all_moments(latent: tuple, upper: float, edges: np.ndarray, out: np.ndarray) -> None:
-    """For flat arrays of means, sds and powers. `edges` is room for `TABULATED` thresholds."""
+    """Write means and variances into the two rows of `out`, for flat means, sds and powers.
+
+    `edges` is scratch for `TABULATED` thresholds.
+    """
     mean, sd, power = latent
     for k in range(len(mean)):
         if k == 0 or power[k] != power[k - 1]:
             for j in range(TABULATED):
                 edges[j] = (
-                    box_cox(_RULE[0, j], power[k])
-                    if _RULE[0, j] < math.log(upper + 0.5)
+                    box_cox(_RULE[_LOG_COUNT, j], power[k])
+                    if _RULE[_LOG_COUNT, j] < math.log(upper + 0.5)
                     else math.inf
                 )
-        out[0, k] = out[1, k] = math.nan
+        out[_MEAN, k] = out[_VARIANCE, k] = math.nan
         if abs(mean[k]) < math.inf and sd[k] < math.inf:
-            out[0, k], out[1, k] = _moments(mean[k], sd[k], power[k], upper, edges)
+            out[_MEAN, k], out[_VARIANCE, k] = _moments(mean[k], sd[k], power[k], upper, edges)

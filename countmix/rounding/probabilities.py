@@ -43,8 +43,11 @@ def sum_tails(
 
 @kernel
 def _at_most(latent: tuple, weight: np.ndarray, row: int, count: float) -> float:
+    """The probability that a row's mixture gives this count or less."""
     mean, sd, power = latent
-    total, edge, log_count = 0.0, 0.0, math.log(count + 1.0)
+    log_count = math.log(count + 1.0)
+    total = 0.0
+    edge = 0.0
     for k in range(mean.shape[1]):
         if k == 0 or power[row, k] != power[row, k - 1]:
             edge = box_cox(log_count, power[row, k])
@@ -59,14 +62,18 @@ def all_quantiles(
 ) -> None:
     """For rows of components. Searches outward from the guesses in `counts`, and overwrites them."""
     for row in range(len(counts)):
-        low, high, probe = -1.0, min(upper, 1e300), counts[row]
+        low, high = -1.0, min(upper, 1e300)  # The quantile is in (low, high].
+        probe = counts[row]
         step = max(1.0, np.floor(0.02 * probe))
         while high - low > max(1.0, 1e-15 * high):
             if not low < probe < high:
-                probe, step = np.floor(0.5 * (low + high)), 0.0
+                probe = np.floor(0.5 * (low + high))
+                step = 0.0  # Bisect from here on.
             if _at_most(latent, weight, row, probe) >= probability:
-                high, probe = probe, probe - step
+                high = probe
+                probe -= step
             else:
-                low, probe = probe, probe + step
+                low = probe
+                probe += step
             step *= 2.0
         counts[row] = high

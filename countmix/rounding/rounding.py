@@ -81,11 +81,12 @@ class Rounding:
         Arrays are (draw, row, component). Components are mixed, and so are draws if `pooled`.
         """
         (draws, rows, size), flat = self._standard(mean, sd, weight)
-        parts = [
-            part.reshape(draws, rows, size).transpose(int(pooled), 1 - pooled, 2) for part in flat
-        ]
+        parts = [part.reshape(draws, rows, size) for part in flat]
+        if pooled:
+            parts = [part.swapaxes(0, 1) for part in parts]
+        components = size * draws if pooled else size
         mean, sd, power, weight = (
-            np.ascontiguousarray(part).reshape(-1, size * draws**pooled) for part in parts
+            np.ascontiguousarray(part).reshape(-1, components) for part in parts
         )
         weight /= weight.sum(axis=1, keepdims=True)
         reached = np.sum(weight * (mean + special.ndtri(probability) * sd), axis=1)

@@ -73,7 +73,7 @@ import numpy as np
 from numba.core import event
 from countmix.native.numerics.algebra import copy_scaled
 from countmix.native.jit.calls import run
-from countmix.sampler.parallel import run_tasks
+from countmix.sampler.run.parallel import run_tasks
 
 def double(size):
     out = np.zeros(size)

@@ -6,8 +6,11 @@ by field, which for a sampler's state means hundreds of arguments to every call.
 
 from __future__ import annotations
 
+import ctypes
 import hashlib
+import struct
 from functools import cache, reduce
+from numbers import Integral, Real
 from typing import Any
 
 import numba
@@ -18,28 +21,59 @@ from numba.extending import intrinsic, lower_getattr_generic, models, register_m
 
 from countmix.native.jit.compiler import WORD
 
+_ELEMENTS = {np.dtype(code): code for code in "?bBhHiIqQfd"}
+_FLOAT, _INTEGER = struct.Struct("d"), struct.Struct("q")
+# In numpy's C interface, the address of an array's data comes straight after the object's header.
+# Reading it there is ten times quicker than `array.ctypes.data`.
+_DATA_OFFSET = object.__basicsize__
+_word_at = ctypes.c_ssize_t.from_address
+
+
+class Handle:
+    """Calls that a kernel can `invoke`. Compiled code sees only the table, so all have one type."""
+
+    def __init__(self, calls: tuple, table: np.ndarray) -> None:
+        self.calls = calls  # Keeps alive the frames and arrays that the table points to.
+        self.table = table
+
 
 def pack(value: Any, words: list[int]) -> Any:
-    """Append a value to a frame and return its layout: a hashable description of its type."""
+    """Append a value to a frame and return its layout: a hashable description of its type.
+
+    Integers and booleans become int64, and every other real number becomes float64.
+    """
+    if isinstance(value, np.ndarray):
+        element = _ELEMENTS.get(value.dtype)
+        if element is None:
+            raise TypeError(f"kernels take arrays of native real numbers, not of {value.dtype}")
+        if not (value.ndim and value.flags.c_contiguous):
+            raise ValueError("kernels take contiguous arrays with at least one axis")
+        words.append(_word_at(id(value) + _DATA_OFFSET).value)
+        words += value.shape
+        return element, value.ndim
     if isinstance(value, tuple):
         return getattr(value, "_fields", None), tuple([pack(member, words) for member in value])
-    if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous:
-            raise ValueError("kernels take contiguous arrays")
-        words += [value.ctypes.data, *value.shape]
-        return value.dtype.char, value.ndim
-    if isinstance(value, float):
-        words.append(int(np.float64(value).view(np.int64)))
+    if isinstance(value, Handle):
+        return pack(value.table, words)
+    if isinstance(value, (int, np.bool_, Integral)):
+        if not -(2**63) <= int(value) < 2**63:
+            raise OverflowError(f"kernels take signed 64-bit integers, and {value} is not one")
+        words.append(int(value))
+        return int
+    if isinstance(value, (float, Real)):
+        words += _INTEGER.unpack(_FLOAT.pack(value))
         return float
-    words.append(int(value))
-    return int
+    raise TypeError(
+        f"kernels take real numbers, arrays, handles and tuples of them, not {type(value).__name__}"
+    )
 
 
 class _Record(types.Type):
     """The type of a named tuple in a frame."""
 
     def __init__(self, layout: tuple) -> None:
-        self.fields, self.members = layout[0], [*map(numba_type, layout[1])]
+        self.fields, layouts = layout
+        self.members = [*map(numba_type, layouts)]
         super().__init__(f"Record_{hashlib.sha256(repr(layout).encode()).hexdigest()[:16]}")
 
 
@@ -101,7 +135,8 @@ def _load(context: Any, build: Any, start: Any, kind: Any) -> Any:
     if not isinstance(kind, types.Array):
         return _word(build, start, 0, context.get_value_type(kind))
     shape = [_word(build, start, 1 + axis) for axis in range(kind.ndim)]
-    strides = [WORD(kind.dtype.bitwidth // 8)]
+    element = context.get_data_type(kind.dtype)
+    strides = [WORD(context.get_abi_sizeof(element))]
     for length in shape[:0:-1]:
         strides.insert(0, build.mul(strides[0], length))
     model = context.data_model_manager[kind]
@@ -109,7 +144,7 @@ def _load(context: Any, build: Any, start: Any, kind: Any) -> Any:
     fields = {
         "nitems": reduce(build.mul, shape),
         "itemsize": strides[-1],
-        "data": _word(build, start, 0, context.get_data_type(kind.dtype).as_pointer()),
+        "data": _word(build, start, 0, element.as_pointer()),
     }
     for name, value in fields.items():
         array = build.insert_value(array, value, model.get_field_position(name))

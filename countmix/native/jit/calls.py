@@ -1,91 +1,42 @@
-"""Compile kernels one at a time and run lists of them without Python in between.
+"""Bind kernels to their arguments, and run lists of them without Python in between.
 
 A kernel is a plain function of arrays, numbers and named tuples of those. `Call` binds one to its
-arguments by writing their addresses into a frame, and compiles an entry point that reads the frame.
-All entry points share one C signature, so a `Program` can loop over any list of calls without the
-GIL, while only the kernels in that list are ever compiled.
+arguments by writing their addresses into a frame, and finds the entry point that reads the frame.
+A `Program` loops over any list of calls without the GIL, and only the kernels in that list are ever
+compiled. A kernel that is given the `handle` of either can run it with `invoke`.
 """
 
 from __future__ import annotations
 
-import ctypes
-import marshal
 import sys
+from bdb import BdbQuit
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import event, registry
-from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic
+from numba.core import event
 
-from countmix.native.jit import cache
-from countmix.native.jit.arguments import numba_type, pack, unpack
-from countmix.native.jit.compiler import WORD, kernel
-from countmix.native.threads import in_turn, raise_if_stopped
+from countmix.native.jit.arguments import Handle, pack
+from countmix.native.jit.compiler import kernel
+from countmix.native.jit.entries import enter, entry_point, fail_if
+from countmix.native.jit.interpreter import INTERPRETED, as_compiled
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+__all__ = ["Call", "Handle", "Program", "announcing_compilation", "invoke", "run"]
+
+_ENTRY, _FRAME, _FAILED = range(3)  # The columns of a handle's table, which has a row per call.
 
 
-@intrinsic
-def _enter(typing: Any, entry: Any, frame: Any) -> Any:
-    def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
-        function = build.inttoptr(args[0], ir.FunctionType(WORD, [WORD]).as_pointer())
-        return build.call(function, [args[1]])
+class StepError(RuntimeError):
+    """A kernel raised an exception. `steps` names it, and then the kernels that invoked it."""
 
-    return types.int64(types.int64, types.int64), generate
+    def __init__(self, *steps: str) -> None:
+        super().__init__(*steps)
+        self.steps = [step for step in steps if step != _repeat.__name__] or steps
 
-
-def _entry_template(frame: int) -> int:
-    KERNEL(*unpack(frame, ARGUMENTS))  # type: ignore[name-defined]  # noqa: F821
-    return 1  # An exception makes the C wrapper return 0 instead.
-
-
-class _EntryPoint(NamedTuple):
-    address: int
-    run: Callable[[int], int]
-    library: Any  # Keeps the machine code alive.
-
-
-_entry_points: dict[tuple, _EntryPoint] = {}
-
-
-def _compile(function: Callable, layout: Any, name: str) -> tuple[Any, str]:
-    names = {"KERNEL": function, "ARGUMENTS": numba_type(layout), "unpack": unpack}
-    entry = FunctionType(_entry_template.__code__, {"__name__": __name__, **names})
-    entry.__qualname__ = name
-    compiled = numba.cfunc("int64(int64)", **_OPTIONS)(entry)
-    return compiled._library, compiled.native_name
-
-
-def _load_or_compile(function: Callable, layout: Any) -> _EntryPoint:
-    key = cache.key(function, layout)
-    if key and (stored := cache.read(key)):
-        code, symbol = marshal.loads(stored)
-        context = registry.cpu_target.target_context
-        context.refresh()  # Defines the symbols of numba's runtime.
-        library = context.codegen().unserialize_library(code)
-    else:
-        library, symbol = _compile(function, layout, key or function.__name__)
-        if key and not library.has_dynamic_globals:  # Those are addresses in this process.
-            cache.write(key, marshal.dumps((library.serialize_using_object_code(), symbol)))
-    address = library.get_pointer_to_function(symbol)
-    return _EntryPoint(address, _SIGNATURE(address), library)
-
-
-def _entry_point(function: Callable, layout: Any) -> _EntryPoint:
-    if (function, layout) not in _entry_points:
-        with in_turn(), global_compiler_lock:
-            raise_if_stopped()
-            if (function, layout) not in _entry_points:
-                _entry_points[function, layout] = _load_or_compile(function, layout)
-    return _entry_points[function, layout]
+    def __str__(self) -> str:
+        failed, *callers = self.steps
+        return ", inside ".join([f"the compiled step {failed} failed", *callers])
 
 
 class Call:
@@ -96,12 +47,53 @@ class Call:
         layout = pack(arguments, words)
         self.function = function
         self.arguments = arguments  # Keeps the arrays alive.
-        self.frame = np.array(words, np.int64)
-        self.entry = _entry_point(function, layout)
+        self._frame = np.array(words, np.int64)
+        self._frame_address = self._frame.ctypes.data
+        self._entry = None if INTERPRETED else entry_point(function, layout)
+
+    @property
+    def handle(self) -> Handle:
+        """What a kernel needs to `invoke` this call."""
+        return _handle((self,))
 
     def __call__(self) -> None:
-        if not self.entry.run(self.frame.ctypes.data):
-            raise RuntimeError(f"the compiled step {self.function.__name__} failed")
+        if self._entry is None:
+            self._interpret()
+        elif not self._entry.run(self._frame_address):
+            raise StepError(*self._failed_steps())
+
+    def _interpret(self) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                self.function(*as_compiled(self.arguments))
+        except BdbQuit:  # Leaving the debugger is no failure.
+            raise
+        except StepError as error:
+            raise StepError(*error.steps, self.function.__name__) from error
+        except Exception as error:
+            raise StepError(self.function.__name__) from error
+
+    def _failed_steps(self) -> list[str]:
+        return [*_failed_within(self.arguments), self.function.__name__]
+
+
+def _handle(calls: tuple[Call, ...]) -> Handle:
+    table = np.zeros((len(calls), 3), np.int64)
+    table[:, _ENTRY] = [call._entry.address if call._entry else 0 for call in calls]
+    table[:, _FRAME] = [call._frame_address for call in calls]
+    return Handle(calls, table)
+
+
+def _failed_within(value: Any) -> list[str]:
+    """The steps marked as failed in an argument's handles, innermost first. Clears the marks."""
+    if isinstance(value, tuple):
+        return [step for member in value for step in _failed_within(member)]
+    if isinstance(value, Handle):
+        for call, row in zip(value.calls, value.table, strict=True):
+            if row[_FAILED]:
+                row[_FAILED] = 0
+                return call._failed_steps()
+    return []
 
 
 def run(function: Callable, *arguments: Any) -> None:
@@ -109,13 +101,29 @@ def run(function: Callable, *arguments: Any) -> None:
     Call(function, *arguments)()
 
 
-@kernel
-def _repeat(table: np.ndarray, control: np.ndarray) -> None:
-    for _ in range(control[0]):
+if INTERPRETED:
+
+    def invoke(handle: Handle) -> None:
+        """Run a `Program` or `Call` once, from a kernel."""
+        for call in handle.calls:
+            call()
+
+else:
+
+    @kernel
+    def invoke(handle: Handle) -> None:
+        """Run a `Program` or `Call` once, from a kernel. A failure there ends that kernel too."""
+        table: Any = handle
         for step in range(len(table)):
-            if _enter(table[step, 0], table[step, 1]) == 0:
-                control[1] = step
-                return
+            failed = enter(table[step, _ENTRY], table[step, _FRAME]) == 0
+            table[step, _FAILED] = failed
+            fail_if(failed)
+
+
+@kernel
+def _repeat(handle: Handle, times: np.ndarray) -> None:
+    for _ in range(times[0]):
+        invoke(handle)
 
 
 class Program:
@@ -123,15 +131,13 @@ class Program:
 
     def __init__(self, calls: Sequence[Call]) -> None:
         self.calls = list(calls)
-        self._control = np.zeros(2, np.int64)  # How many times, and the step that failed.
-        table = np.array([(c.entry.address, c.frame.ctypes.data) for c in calls], np.int64)
-        self._run = Call(_repeat, table.reshape(-1, 2), self._control)
+        self.handle = _handle(tuple(self.calls))
+        self._times = np.zeros(1, np.int64)
+        self._run = Call(_repeat, self.handle, self._times)
 
     def __call__(self, times: int = 1) -> None:
-        self._control[:] = times, -1
+        self._times[0] = times
         self._run()
-        if (failed := self._control[1]) >= 0:
-            raise RuntimeError(f"the compiled step {self.calls[failed].function.__name__} failed")
 
 
 class _Announcer(event.Listener):

@@ -1,16 +1,15 @@
-"""Kernels: plain functions that compiled code can call. They cannot allocate.
+"""Kernels: plain functions that compiled code can call. They cannot allocate, or use `raise`.
 
 numba would optimise each function, and make machine code of it, again inside every caller. Here a
 kernel is only translated, once for each set of argument types, and the entry point that uses it
-(see `native.jit.calls`) is optimised as a whole. That makes the first fit several times quicker.
+(see `entries.py`) is linked and optimised as a whole. That makes the first fit far quicker.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
-from types import MethodType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
@@ -19,27 +18,59 @@ from numba.core import compiler, config, cpu, registry
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
+from countmix.native.jit.internals import override
+from countmix.native.jit.interpreter import INTERPRETED, interpreted
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _skip_machine_code(library: Any) -> None:
-    library._finalized = True
+# For the library of each translated kernel, those of the kernels that it calls.
+_callees: dict[Any, list] = {}
 
 
 def _translate(function: Callable, arguments: tuple, fastmath: set[str], inline: bool) -> Any:
-    target, flags = registry.cpu_target, compiler.Flags()
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
-    flags.nrt, flags.error_model = False, "numpy"
-    flags.boundscheck = bool(config.BOUNDSCHECK)
-    flags.fastmath, flags.forceinline = cpu.FastMathOptions(fastmath), inline
+    flags = compiler.Flags()
+    override(
+        flags,
+        no_compile=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        no_rewrites=True,
+        nrt=False,
+        error_model="numpy",
+        boundscheck=bool(config.BOUNDSCHECK),
+        fastmath=cpu.FastMathOptions(fastmath),
+        forceinline=inline,
+    )
+    target = registry.cpu_target
     library = target.target_context.codegen().create_library(function.__name__)
-    library._optimize_final_module = lambda: None
-    library._finalize_final_module = MethodType(_skip_machine_code, library)
+    override(
+        library,
+        _optimize_final_module=lambda: None,
+        _finalize_final_module=lambda: override(library, _finalized=True),
+    )
+    _callees[library] = []
     contexts = target.typing_context, target.target_context
     return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library=library)
 
 
+def _callers_first(root: Any) -> list:
+    """A library and all that it reaches, in link order: the linker drops what is not yet called."""
+    finished: dict[Any, None] = {}
+
+    def visit(library: Any) -> None:
+        if library not in finished:
+            for callee in _callees[library]:
+                visit(callee)
+            finished[library] = None
+
+    visit(root)
+    return list(reversed(finished))
+
+
 def _register(function: Function, fastmath: set[str], inline: bool) -> Function:
+    if INTERPRETED:
+        return cast(Function, interpreted(function))
     translated = cache(lambda arguments: _translate(function, arguments, fastmath, inline))
 
     class Typing(AbstractTemplate):
@@ -51,7 +82,11 @@ def _register(function: Function, fastmath: set[str], inline: bool) -> Function:
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, build: Any, signature: Any, values: Any) -> Any:
         callee = translated(signature.args)
-        context.add_linking_libs([callee.library])
+        caller = context.active_code_library
+        if caller in _callees:
+            _callees[caller].append(callee.library)
+        else:
+            context.add_linking_libs(_callers_first(callee.library))
         return context.call_internal(build, callee.fndesc, signature, values)
 
     infer_global(function, types.Function(Typing))
@@ -74,21 +109,28 @@ def vectorised(function: Function) -> Function:
 
 
 WORD = ir.IntType(64)
-# An unsigned index spares numba its test for counting from the end.
-unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
 @intrinsic
-def float_bits(typing: Any, value: Any) -> Any:
-    """The IEEE 754 bits of a float, as an integer."""
+def _float_bits(typing: Any, value: Any) -> Any:
     return types.int64(types.float64), lambda _, build, __, args: build.bitcast(args[0], WORD)
 
 
 @intrinsic
-def address_of(typing: Any, array: Any) -> Any:
-    """The address of an array's first element."""
-
+def _address_of(typing: Any, array: Any) -> Any:
     def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
         return build.ptrtoint(context.make_array(array)(context, build, args[0]).data, WORD)
 
     return types.int64(array), generate
+
+
+def _either(compiled: Any, plain: Callable[[Any], int]) -> Callable[[Any], int]:
+    return plain if INTERPRETED else compiled
+
+
+# An unsigned index spares numba its test for counting from the end.
+unsigned = _either(np.uint64, lambda index: int(index) % 2**64)
+# The IEEE 754 bits of a float, as an integer.
+float_bits = _either(_float_bits, lambda value: int(np.float64(value).view(np.int64)))
+# The address of an array's first element.
+address_of = _either(_address_of, lambda array: array.ctypes.data)

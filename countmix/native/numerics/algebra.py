@@ -9,52 +9,58 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from llvmlite.binding import add_symbol
-from numba import types
-from numba.extending import get_cython_function_address
 from threadpoolctl import ThreadpoolController
 
 from countmix.native.jit.compiler import address_of, inlined, kernel, unsigned, vectorised
+from countmix.native.jit.lapack import lapack_routine
 
-
-def _lapack(name: str) -> types.ExternalFunction:
-    add_symbol(f"countmix_{name}", get_cython_function_address("scipy.linalg.cython_lapack", name))
-    return types.ExternalFunction(f"countmix_{name}", types.void(*[types.int64] * 5))
-
-
-_POTRF, _POTRI = _lapack("dpotrf"), _lapack("dpotri")
+_POTRF = lapack_routine("dpotrf", arguments=5)
+_POTRI = lapack_routine("dpotri", arguments=5)
+_TRIANGLE, _ORDER, _STATUS = range(3)  # The entries of `Envelope.lapack`.
+_INT_BYTES = 4
 
 
 class Envelope(NamedTuple):
     """A matrix that can be factorised in place."""
 
-    values: np.ndarray
-    first: np.ndarray
-    dense: int
-    lapack: np.ndarray  # LAPACK's arguments: triangle, order, status.
+    values: np.ndarray  # Square; only the lower triangle is read.
+    first: np.ndarray  # The column of each row's first non-zero entry.
+    dense: int  # Whether LAPACK factorises it.
+    lapack: np.ndarray  # The arguments that LAPACK takes by address.
 
 
 def envelope(pattern: np.ndarray) -> Envelope:
-    """Room for a matrix whose non-zero entries lie within a symmetric boolean pattern."""
+    """A zero matrix, whose non-zero entries will lie within a symmetric boolean pattern."""
     size = len(pattern)
     first = (pattern | np.eye(size, dtype=bool)).argmax(axis=1) if size else np.zeros(0, int)
-    dense = size > 40 and np.sum((np.arange(size) - first) ** 2.0) > size**3 / 12
-    lapack = np.array([ord("U"), size, 0], np.int32)
-    lapack.view(np.uint8)[:4] = ord("U")
-    return Envelope(np.zeros((size, size)), first.astype(np.int64), int(dense), lapack)
+    operations = np.sum((np.arange(size) - first) ** 2.0)  # About size^3 / 3 for a full matrix.
+    lapack = np.zeros(3, np.int32)
+    # Our lower triangle is Fortran's upper. The letter is in every byte, for either byte order.
+    lapack[_TRIANGLE] = int.from_bytes(b"UUUU")
+    lapack[_ORDER] = size
+    return Envelope(
+        values=np.zeros((size, size)),
+        first=first.astype(np.int64),
+        dense=int(size > 40 and operations > size**3 / 12),
+        lapack=lapack,
+    )
 
 
 @inlined
-def _call_lapack(routine: types.ExternalFunction, matrix: Envelope) -> bool:
-    at = address_of(matrix.lapack)
-    routine(at, at + 4, address_of(matrix.values), at + 4, at + 8)
-    return matrix.lapack[2] == 0
+def _call_lapack(routine: Callable, matrix: Envelope) -> bool:
+    """Apply a routine to the matrix in place, and say whether it succeeded."""
+    start = address_of(matrix.lapack)
+    triangle = start + _INT_BYTES * _TRIANGLE
+    order = start + _INT_BYTES * _ORDER
+    status = start + _INT_BYTES * _STATUS
+    routine(triangle, order, address_of(matrix.values), order, status)
+    return matrix.lapack[_STATUS] == 0
 
 
 @vectorised
@@ -100,7 +106,8 @@ def copy_scaled(to: np.ndarray, scale: float, source: np.ndarray) -> None:
 @kernel
 def cholesky(matrix: Envelope) -> float:
     """Factorise in place. Returns half the log determinant, or NaN if not positive definite."""
-    values, first = matrix.values, matrix.first
+    values = matrix.values
+    first = matrix.first
     if matrix.dense:
         if not _call_lapack(_POTRF, matrix):
             return math.nan

@@ -20,11 +20,21 @@ from countmix.native.numerics.normal import (
 )
 
 SIZE = 128
-LOW, HIGH, WIDTH, BELOW, MASS, POINT, CENTRE, SCALE, SPARE = range(0, 9 * SIZE, SIZE)
+# Where each field starts. Field F of bin k is `bins[F + k]`.
+LOW = 0 * SIZE  # The lower edge, in sds from the mean.
+HIGH = 1 * SIZE  # The upper edge.
+WIDTH = 2 * SIZE  # Kept apart, as HIGH - LOW may have no digits.
+BELOW = 3 * SIZE  # The probability below the bin, once it is mirrored to the left of zero.
+MASS = 4 * SIZE  # The probability of the bin.
+POINT = 5 * SIZE  # A share of the bin's mass before `place`, and a point in the bin after.
+CENTRE = 6 * SIZE  # For the caller: the mean on the latent scale.
+SCALE = 7 * SIZE  # For the caller: one over the sd on the latent scale.
+SPARE = 8 * SIZE  # Two fields for the caller. `place` overwrites the first.
+_SIGN = SPARE  # -1 if the bin was mirrored, and otherwise 1.
 
 
 def batch() -> np.ndarray:
-    """Room for a batch."""
+    """A batch of `SIZE` bins, with every field zero."""
     return np.zeros(SPARE + 2 * SIZE)
 
 
@@ -59,13 +69,17 @@ def _rare_point(bins: np.ndarray, k: int) -> float:
 
 @kernel
 def place(bins: np.ndarray, size: int) -> None:
-    """After `measure`: turn each `POINT` from a share of its bin's mass into a place in the bin."""
+    """After `measure`: turn each `POINT` from a share of its bin's mass into a place in the bin.
+
+    This inverts the distribution function, so a uniform share gives a truncated normal variate.
+    `BELOW` is used up.
+    """
     for k in range(size):
-        sign = mirrored(bins[LOW + k], bins[HIGH + k])[2]
+        _, _, sign = mirrored(bins[LOW + k], bins[HIGH + k])
         bins[BELOW + k] += (0.5 + sign * (bins[POINT + k] - 0.5)) * bins[MASS + k]
-        bins[SPARE + k] = sign
+        bins[_SIGN + k] = sign
     for k in range(size):
-        point = bins[SPARE + k] * quantile(bins[BELOW + k])
+        point = bins[_SIGN + k] * quantile(bins[BELOW + k])
         bins[POINT + k] = point if bins[MASS + k] > 0.0 else _rare_point(bins, k)
     for k in range(size):
         bins[POINT + k] = min(max(bins[POINT + k], bins[LOW + k]), bins[HIGH + k])

@@ -16,8 +16,8 @@ from countmix.native.jit.compiler import float_bits, inlined, kernel, unsigned
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _REACH = 8.5
-_FAR = -5.0
-_NARROW = 1e-3
+_FAR = -5.0  # A bin that ends below this is measured on the log scale.
+_NARROW = 1e-3  # So is one narrower than this.
 _MANTISSA_BITS = 5
 _OCTAVES = 64
 _SMALLEST = 2.0**-_OCTAVES
@@ -38,14 +38,16 @@ def _quantile_table() -> np.ndarray:
     mass = 2.0 ** (octave - _OCTAVES) * (1 + (segment + 0.5) / segments)
     x = special.ndtri(mass)
     density = np.exp(-0.5 * x * x - LOG_ROOT_2PI)
-    columns, factor = [mass, x], Polynomial([1.0])
+    columns = [mass, x]
+    factor = Polynomial([1.0])  # Each derivative of the quantile is factor(x) / density^order.
     for order in range(1, 7):
         columns.append(factor(x) * density**-order / math.factorial(order))
         factor = factor.deriv() + Polynomial([0.0, order]) * factor
     return np.column_stack(columns)
 
 
-_TAIL, _QUANTILE = _tail_polynomial(), _quantile_table()
+_TAIL = _tail_polynomial()
+_QUANTILE = _quantile_table()
 
 
 @inlined
@@ -53,7 +55,8 @@ def cdf(x: float) -> float:
     """The distribution function, flat beyond 8.5 sds. It has no branch, so loops can use SIMD."""
     near = abs(x) < _REACH
     u = (abs(x) if near else _REACH) * (2.0 / _REACH) - 1.0
-    square, even, odd = u * u, _TAIL[18], _TAIL[19]
+    square = u * u
+    even, odd = _TAIL[18], _TAIL[19]  # Horner's rule, on even and odd powers side by side.
     for k in range(16, -1, -2):
         even, odd = even * square + _TAIL[k], odd * square + _TAIL[k + 1]
     root = even + u * odd if near else 0.0
@@ -68,7 +71,8 @@ def quantile(mass: float) -> float:
     tail = min(mass, 1.0 - mass)
     tail = tail if tail > _SMALLEST else _SMALLEST  # Also keeps a NaN from indexing the table.
     segment = (float_bits(tail) >> (52 - _MANTISSA_BITS)) - _FIRST_SEGMENT
-    table, row = _QUANTILE, unsigned(segment)
+    row = unsigned(segment)
+    table = _QUANTILE  # Column 0 is a probability, and column j + 1 the coefficient of h^j there.
     h = tail - table[row, 0]
     square = h * h
     high = table[row, 5] + h * table[row, 6] + square * table[row, 7]
@@ -88,7 +92,10 @@ def log_cdf(x: float) -> float:
 
 @inlined
 def mirrored(low: float, high: float) -> tuple[float, float, float]:
-    """Move a bin to the left of zero, where the distribution function keeps its precision."""
+    """Move a bin to the left of zero, where the distribution function keeps its precision.
+
+    Returns its edges there, and a sign: -1 if it was reflected, and otherwise 1.
+    """
     return min(low, -high), min(high, -low), math.copysign(1.0, -low - high)
 
 

@@ -13,7 +13,7 @@ from countmix.native.jit.compiler import inlined, kernel
 class Sparse(NamedTuple):
     """Compressed rows with sorted columns. Unsigned indices spare numba a test for wrap-around."""
 
-    start: np.ndarray
+    start: np.ndarray  # Row i's entries are those from start[i] up to start[i + 1].
     column: np.ndarray
     value: np.ndarray
 
@@ -23,7 +23,9 @@ def compress(matrix: sparse.sparray) -> Sparse:
     rows = sparse.csr_array(matrix)
     rows.sort_indices()
     values = np.ascontiguousarray(rows.data, float)
-    return Sparse(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), values)
+    return Sparse(
+        start=rows.indptr.astype(np.uint32), column=rows.indices.astype(np.uint32), value=values
+    )
 
 
 @inlined
@@ -47,7 +49,8 @@ def add_outer(lower: np.ndarray, scale: float, matrix: Sparse, row: int) -> None
     """Add a multiple of a row's outer product with itself to a lower triangle."""
     begin = matrix.start[row]
     for k in range(begin, matrix.start[row + 1]):
-        line, factor = lower[matrix.column[k]], scale * matrix.value[k]
+        line = lower[matrix.column[k]]
+        factor = scale * matrix.value[k]
         for other in range(begin, np.uint32(k + np.uint32(1))):
             line[matrix.column[other]] += factor * matrix.value[other]
 

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pytest
 
-from countmix.native.jit import cache, calls
+from countmix.native.jit import cache, calls, entries
 from countmix.native.jit.sources import Sources
 from countmix.native.numerics.algebra import copy_scaled
 
@@ -22,10 +22,10 @@ def folder(tmp_path, monkeypatch):
 
 def compiles():
     """Whether a new process would compile a small kernel, which must work either way."""
-    compiled, compile_it = [], calls._compile
+    compiled, compile_it = [], entries._compile
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(calls, "_entry_points", {})
-        patch.setattr(calls, "_compile", lambda *given: compiled.append(1) or compile_it(*given))
+        patch.setattr(entries, "_entry_points", {})
+        patch.setattr(entries, "_compile", lambda *given: compiled.append(1) or compile_it(*given))
         out = np.zeros(3)
         calls.run(copy_scaled, out, 2.0, np.arange(3.0))
     assert out.tolist() == [0, 2, 4]

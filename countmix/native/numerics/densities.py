@@ -1,0 +1,34 @@
+"""Prior densities for kernels, read from a table with one `priors.Density` in each row."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from countmix.native.jit.compiler import kernel
+
+LOW, HIGH, CENTRE, A, B, C, D, Q = range(8)  # The columns: the fields of `priors.Density`.
+_LARGEST_EXPONENT = 300.0  # Beyond it the density counts as zero, so that nothing overflows.
+
+
+@kernel
+def log_prior(densities: np.ndarray, k: int, x: float) -> float:
+    """The log density at x of the prior in row k, up to a constant.
+
+    Between finite bounds it is `a log(x - low) + b log(high - x^c)`. Otherwise, with
+    `y = x - centre`, it is `a y - b exp(c y) - d log(1 + exp(c y)) - q y^2`.
+    """
+    a = densities[k, A]
+    b = densities[k, B]
+    c = densities[k, C]
+    low, high = densities[k, LOW], densities[k, HIGH]
+    if high < math.inf:
+        if not low < x < high:
+            return -math.inf
+        return a * math.log(x - low) + b * math.log(high - (x if c == 1.0 else x**c))
+    y = x - densities[k, CENTRE]
+    if abs(c * y) > _LARGEST_EXPONENT:
+        return -math.inf
+    grown = math.exp(c * y)
+    return a * y - b * grown - densities[k, D] * math.log1p(grown) - densities[k, Q] * y * y
