@@ -59,11 +59,13 @@ _BUILTINS = vars(builtins) | {"float": np.float64, "int": _integer}
 
 
 class _Globals(dict):
-    """A module's names as a kernel sees them. Each is looked up when used, as it may come later."""
+    """A module's names as a kernel sees them. Those defined after it are found when used."""
 
     def __init__(self, module: dict[str, Any]) -> None:
-        super().__init__(__name__=module["__name__"], __builtins__=_BUILTINS)
         self.module = module
+        for name in module:  # The debugger's prompt sees only names that are stored.
+            self[name] = self.__missing__(name)
+        self["__builtins__"] = _BUILTINS
 
     def __missing__(self, name: str) -> Any:
         value = self.module[name]
