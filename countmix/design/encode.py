@@ -128,7 +128,7 @@ def _like_training(design: Design, data: pd.DataFrame, index: pd.Index) -> pd.Da
 
 def _estimable(design: Design, rows: Frame, bases: list[sparse.csr_array]) -> np.ndarray:
     """Which rows need no coefficient that the fit's rows leave undetermined."""
-    found = np.ones(len(rows), bool)
+    found = ~design.fixed.linear.in_empty_cell(rows)
     for smooth in design.smooths:
         if len(smooth.by) > 1:
             found &= smooth.copy(rows) >= 0
@@ -140,6 +140,8 @@ def _estimable(design: Design, rows: Frame, bases: list[sparse.csr_array]) -> np
     for term in design.random:
         parts += zip(term.linears, term.aliases, strict=True)
     for linear, aliases in parts:
+        if linear:
+            found &= ~linear.in_empty_cell(rows)
         if linear and aliases:
             found &= estimable(aliases, linear.all_columns(rows))
     return found

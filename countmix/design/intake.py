@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -140,14 +140,24 @@ def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     )
 
 
+def _reads_a_time(node: ast.AST) -> TypeGuard[ast.Call]:
+    if not isinstance(node, ast.Call) or not node.args:
+        return False
+    if dotted_name(node.func) == "as.Date":
+        return len(node.args) == 1 and not node.keywords  # A format may not be ISO 8601's.
+    return dotted_name(node.func) in ("ns", "poly", "scale")
+
+
 def _time_columns(formula: Formula, factors: list[Expression]) -> set[str | None]:
-    """The names that stand as the time of a smooth, a plain spline basis or the series."""
+    """The names that stand as the time of a smooth, a basis, `as.Date` or the series."""
     times = [axis.tree for smooth in formula.smooths for axis in smooth.axes]
     if formula.serial:
         times.append(formula.serial.time.tree)
     for call in (factor.tree for factor in factors):
         if isinstance(call, ast.Call) and dotted_name(call.func) in ("bs", "s"):
             times += call.args[:1]
+    for tree in [*times, *(factor.tree for factor in factors)]:
+        times += [call.args[0] for call in ast.walk(tree) if _reads_a_time(call)]
     return set(map(dotted_name, times))
 
 

@@ -34,7 +34,20 @@ def coded(values: Any, contrasts: Any = None, *, levels: Sequence | None = None)
 
 def _levels(value: Any) -> pd.Index:
     order = value.levels if isinstance(value, Labelled) else None
-    return levels_of("The factor", as_series(value).dropna(), [], order)
+    return _relevelled(value, levels_of("The factor", as_series(value).dropna(), [], order))
+
+
+def _relevelled(value: Any, levels: pd.Index) -> pd.Index:
+    if not isinstance(value, Labelled) or value.first is None:
+        return levels
+    return levels[np.argsort(levels != value.first, kind="stable")]
+
+
+def all_levels(value: Labelled) -> pd.Index:
+    """In order, with any given levels that no row has."""
+    if value.levels is None:
+        return _levels(value)
+    return _relevelled(value, pd.Index(value.levels).unique())
 
 
 def _keeping_levels(values: Any, contrasts: Any, levels: Any) -> Labelled:
@@ -81,7 +94,9 @@ def ordered(values: Any, levels: Any = None, labels: Any = None, _state: Any = N
 
 def relevel(values: Any, ref: Any) -> Labelled:
     """A factor with another reference level."""
-    return _keeping_levels(values, TRANSFORMS["Treatment"](ref), None)
+    if isinstance(ref, str) and kind_of(unlabelled(values)) == "number":
+        ref = pd.to_numeric(ref)  # R's levels are always text.
+    return _keeping_levels(values, TRANSFORMS["Treatment"](ref), None)._replace(first=ref)
 
 
 def interaction(*factors: Any, sep: str = ".", lex_order: bool = False, drop: bool = True) -> Any:
@@ -113,7 +128,16 @@ def _break_texts(breaks: np.ndarray, least_digits: int) -> list[str]:
     return texts
 
 
+def _first_days(breaks: np.ndarray) -> list[str]:
+    """The first whole day of each interval, or its first moment if days do not tell them apart."""
+    days = np.ceil(breaks[:-1])
+    starts = days if len(set(days)) == len(days) else breaks[:-1]
+    return as_text(pd.to_datetime(starts, unit="D").round("s")).tolist()
+
+
 def _breaks(x: np.ndarray, breaks: Any) -> np.ndarray:
+    if isinstance(breaks, str):
+        raise TypeError(f"the breaks must be a number of intervals or their ends, not {breaks!r}")
     if np.size(breaks) > 1:
         edges = np.sort(floats(breaks))
     else:
@@ -133,12 +157,21 @@ def cut(
     breaks: Any,
     labels: Any = None,
     include_lowest: bool = False,
-    right: bool = True,
+    right: bool | None = None,
     dig_lab: int = 3,
     _state: Any = None,
 ) -> Any:
-    """Intervals as a factor, with R's breaks and labels; with `labels=FALSE`, their numbers."""
+    """Intervals as a factor, with R's breaks and labels; with `labels=FALSE`, their numbers.
+
+    As in R, intervals of dates are closed on the left, and named by their first day.
+    """
     values = floats(x)
+    column = as_series(x)
+    is_date = kind_of(column) == "date" or (
+        kind_of(column) == "text" and pd.to_numeric(column, errors="coerce").isna().any()
+    )
+    if right is None:
+        right = not is_date
     if "breaks" not in _state:
         _state["breaks"] = _breaks(values, breaks)
     edges = _state["breaks"]
@@ -153,6 +186,8 @@ def cut(
         )
     if labels is False:
         return pd.Series(codes + 1)
+    if labels is None and is_date:
+        labels = _first_days(edges)
     if labels is None:
         texts = _break_texts(edges, whole_number("dig.lab", dig_lab, 1, 17))
         opens, closes = "(]" if right else "[)"
@@ -171,7 +206,7 @@ def as_numeric(value: Any, _state: Any = None) -> Any:
     values = as_series(value)
     categories = values.dtype.categories if isinstance(values.dtype, pd.CategoricalDtype) else None
     if isinstance(value, Labelled):
-        levels = _levels(value) if value.levels is None else pd.Index(value.levels).unique()
+        levels = all_levels(value)
     elif categories is not None and kind_of(values) != "number":
         levels = categories
     elif kind_of(values) == "text":

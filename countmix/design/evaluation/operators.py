@@ -11,15 +11,20 @@ import numpy as np
 import pandas as pd
 
 from countmix import limits
-from countmix.design.evaluation.factors import interaction
+from countmix.design.data.labels import positions
+from countmix.design.evaluation.factors import all_levels, interaction
 from countmix.design.evaluation.values import (
+    Labelled,
+    as_date,
     as_series,
+    as_text,
     is_single,
     kind_of,
     quantity,
     shaped_like,
     unlabelled,
 )
+from countmix.errors import few
 
 Operation = Callable[..., Any]
 _LARGEST_WHOLE = 2.0**62
@@ -98,11 +103,45 @@ def _undefined_where(missing: Any, truth: Any) -> Any:
 def _refuse_text_against_numbers(left: Any, right: Any) -> None:
     if {kind_of(left), kind_of(right)} == {"text", "number"}:
         raise TypeError("it compares text with numbers, which are never equal")
+    if {kind_of(left), kind_of(right)} == {"text", "flag"}:
+        raise TypeError("it compares text with a condition; write TRUE or FALSE without quotes")
+
+
+def _ranks(levels: pd.Index, value: Any) -> Any:
+    values = as_series(value)
+    codes = positions(levels, values)
+    if np.any(unknown := (codes < 0) & values.notna().to_numpy()):
+        raise ValueError(f"{few(values[unknown].unique())} is not among the levels {few(levels)}")
+    return shaped_like(value, pd.Series(codes, values.index).where(codes >= 0))
+
+
+def _in_level_order(left: Any, right: Any) -> tuple[Any, Any]:
+    """A factor with given levels is less or greater by their order, not the alphabet's."""
+    for value in (left, right):
+        if isinstance(value, Labelled) and value.levels is not None:
+            levels = all_levels(value)
+            return _ranks(levels, left), _ranks(levels, right)
+    return left, right
+
+
+def _like(value: Any, other: Any) -> Any:
+    """R compares a factor of numbers with text by its labels, and text with dates as dates."""
+    kinds = kind_of(unlabelled(value)), kind_of(unlabelled(other))
+    if isinstance(value, Labelled) and kinds == ("number", "text"):
+        return as_text(value)
+    if kinds == ("text", "date") and isinstance(unlabelled(value), pd.Series):
+        return as_date(value)
+    return unlabelled(value)
 
 
 def _comparison(operation: Operation) -> Operation:
     def compare(left: Any, right: Any) -> Any:
-        left, right = _with_times(operation, unlabelled(left), unlabelled(right))
+        if operation in (operator.eq, operator.ne):
+            left, right = _like(left, right), _like(right, left)
+        else:
+            left, right = _in_level_order(left, right)
+            left, right = _like(unlabelled(left), right), _like(unlabelled(right), left)
+        left, right = _with_times(operation, left, right)
         _refuse_text_against_numbers(left, right)
         if isinstance(right, list) and operation in (operator.eq, operator.ne):  # pandas' spelling.
             return _among(left, right) == (operation is operator.eq)
@@ -113,7 +152,7 @@ def _comparison(operation: Operation) -> Operation:
 
 
 def _among(value: Any, choices: Any) -> Any:
-    values, listed = as_series(value), as_series(choices)
+    values, listed = as_series(_like(value, choices)), as_series(choices)
     _refuse_text_against_numbers(values, listed)
     if kind_of(values) == "date" and kind_of(listed) == "text":
         listed = listed.astype(values.dtype)

@@ -19,6 +19,7 @@ class Labelled(NamedTuple):
     values: Any
     contrasts: Any = None
     levels: Sequence | None = None
+    first: Any = None  # The level that `relevel` moved to the front.
 
 
 def unlabelled(value: Any) -> Any:

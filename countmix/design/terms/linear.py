@@ -57,6 +57,11 @@ class Linear:
                 self.levels[factor] = levels_of(factor.name, labels, rows.notes, order)
                 if not isinstance(value, Labelled):
                     check_text_factor(factor.name, labels, self.levels[factor], rows.notes)
+        self._combined = {
+            factor: {name: rows.data[name].unique() for name in names}
+            for factor in self.levels
+            if len(names := rows.namespace.columns([factor])) > 1
+        }
         self._note_lone_flags(rows)
         values = self._values(rows)
         widths = {
@@ -103,6 +108,20 @@ class Linear:
         """Whether a column involves a quantity, and not only labels."""
         return any(factor not in self.levels for factor in self.terms[self.owner[column]])
 
+    def in_empty_cell(self, rows: Frame) -> np.ndarray:
+        """Rows whose known labels make a level, as of `interaction(a, b)`, that the fit lacked."""
+        found = np.zeros(len(rows), bool)
+        for factor in self._combined:
+            unseen = positions(self.levels[factor], rows.labels(factor)) < 0
+            found |= unseen & self._has_known_parts(factor, rows)
+        return found
+
+    def _has_known_parts(self, factor: Expression, rows: Frame) -> np.ndarray:
+        known = np.full(len(rows), factor in self._combined)
+        for name, seen in self._combined.get(factor, {}).items():
+            known &= rows.data[name].isin(seen).to_numpy(bool)
+        return known
+
     def _values(self, rows: Frame) -> dict[str, Any]:
         return {factor.name: self._value(factor, rows) for factor in self.factors}
 
@@ -112,6 +131,8 @@ class Linear:
             labels = rows.labels(factor, value)
             levels = self.levels[factor]
             codes = positions(levels, labels)
+            # Any level serves for a row in an empty cell, whose result becomes NaN.
+            codes[(codes < 0) & self._has_known_parts(factor, rows)] = 0
             problem = f"{factor.name} has levels that the fit did not see"
             table.refuse(codes < 0, rows.index, problem, labels, f"It saw {few(levels, 8)}.")
             if levels.astype(str).has_duplicates:

@@ -35,9 +35,16 @@ class Span:
         return (self.high - self.low).to_numpy(float)
 
 
-def long_span(values: pd.Series, observed: pd.Series) -> Span:
-    """A fixed step each way, within the observed range."""
+def long_span(values: pd.Series, observed: pd.Series, whole_gaps: bool = False) -> Span:
+    """A fixed step each way, within the observed range.
+
+    `whole_gaps` keeps to the data's own grid: off it, a staircase would round every row one way.
+    """
     step = 1 if isinstance(observed.dtype, pd.PeriodDtype) else _LONG * observed.std()
+    if whole_gaps:
+        gaps = observed.drop_duplicates().sort_values().diff()
+        gap = gaps.quantile(0.5, interpolation="lower")
+        step = gap * int(np.ceil(step / gap))
     low, high = ((values + sign * step).clip(observed.min(), observed.max()) for sign in (-1, 1))
     return Span(low, high, [])
 
@@ -74,7 +81,7 @@ def span(reading: Reading, data: pd.DataFrame) -> Span:
     name = reading.name
     observed = design.rows.data[name]
     if table.is_time(observed) or reading.is_fine_staircase:
-        return long_span(data[name], observed)
+        return long_span(data[name], observed, reading.is_fine_staircase)
     rough = any(
         smooth.level_weights() is None and name in design.namespace.columns(smooth.axes)
         for smooth in design.smooths

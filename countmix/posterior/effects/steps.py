@@ -19,6 +19,7 @@ from countmix.design.evaluation.rows import Frame
 from countmix.design.evaluation.values import Labelled
 from countmix.design.terms.linear import is_factor
 from countmix.errors import DataError, FormulaError
+from countmix.formula.algebra import variables
 from countmix.formula.expression import Expression
 
 _FEW = 12
@@ -170,7 +171,10 @@ class Reading:
             return True
         if not _is_flat(design, expression, self.name):
             return count <= _FEW and _jumps_at_whole_numbers(design, expression, self.name)
-        if count > _MOST_STEPS and design.namespace.columns([expression]) == [self.name]:
+        column = design.rows.data[self.name]
+        is_daily = column.dtype.kind == "M" and count == column.dt.normalize().nunique()
+        is_fine = count > _MOST_STEPS or (is_daily and "as.Date" in variables(expression.tree))
+        if is_fine and design.namespace.columns([expression]) == [self.name]:
             self.is_fine_staircase = True
             return False
         return True
