@@ -195,11 +195,6 @@ class Design:
             densities[parameter.key] = parameter.density(self.priors[parameter.name])
         return densities
 
-    @property
-    def noise(self) -> str:
-        """The kind of noise that the sampler is given."""
-        return self.family.sampler_constants()["kind"]
-
     def _default_priors(self) -> dict[str, Any]:
         """Saved fits record the names in this order."""
         family = self.family

@@ -1,1 +1,1 @@
-"""Arrays and priors in, draws out. docs/algorithm.md describes the sweep."""
+"""Arrays in, draws out. docs/algorithm.md has the notation that every docstring here uses."""

@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 import countmix as cm
-from countmix.design.design import Design
 
 ROOT = Path(cm.__file__).parent
 OWNERS = ("families/", "rounding/", "sampler/")
@@ -71,9 +70,6 @@ def test_no_other_module_reads_the_kind():
         if not name.startswith(OWNERS + ABOUT_ROUNDING + OPTIONS + SAMPLER_SIDE):
             found[name] = readings(path.read_text())
     assert "report/summary.py" in found
-    # `Design.noise` forwards the kind to the sampler's side. Reading it is caught like the rest.
-    if hasattr(Design, "noise"):
-        found["design/design.py"].remove("self.family.sampler_constants")
     assert {name: code for name, code in found.items() if code} == {}
 
 

@@ -15,12 +15,18 @@ from countmix.design.assemble import assemble
 from countmix.native.jit.calls import Call, Program
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.random import normal, uniform
-from countmix.native.numerics.slicing import retune, slicer
+from countmix.native.numerics.slicing import slicer
 from countmix.posterior.draws.prior import raw_prior
-from countmix.sampler.latent import held_residuals as holding
-from countmix.sampler.latent import marginal, noise
-from countmix.sampler.latent.sweep import Sweep
+from countmix.sampler.adaptation.latent import LatentSampler
+from countmix.sampler.coefficients.truncated_hmc import longest_travel
+from countmix.sampler.latent import noise
+from countmix.sampler.latent.held_residuals import DrawHoldingResiduals
+from countmix.sampler.latent.marginal.path import Path
+from countmix.sampler.latent.marginal.step import MarginalMove
+from countmix.sampler.latent.silent_levels import FreeSilentLevels
+from countmix.sampler.latent.sweep import Extras
 from countmix.sampler.run.record import recorders
+from countmix.sampler.run.step import calls_of
 
 UPPER = 4
 ROWS = 12
@@ -66,29 +72,33 @@ def narrow_priors(model):
 
 
 @kernel
-def redraw(rng, rows, value, fixed, log_reference, ratio):
-    """The model, written out from its definition. `fixed` is lag, exposure and dispersion."""
-    rho, power, weight, shift, e = value[-4], value[-3], 0.5 * value[-2] ** 3, value[-1], 0.0
+def redraw(rng, rows, noise, lags, exposure, dispersion, log_reference, ratio):
+    """The model, written out from its definition."""
+    value, at = noise.value, noise.at
+    rho, power, shift = value[at.rho], value[at.power], value[at.shift]
+    weight = 0.5 * value[at.weight_root] ** 3
+    e = 0.0
     mean = weight * shift
     variance = 1.0 - weight + weight * (ratio**2 + shift**2) - mean**2
-    for i in range(len(fixed)):
-        link = rho ** fixed[i, 0] if fixed[i, 0] < math.inf else 0.0
+    for i in range(len(lags)):
+        link = rho ** lags[i] if lags[i] < math.inf else 0.0
         e = link * e + math.sqrt(1.0 - link * link) * normal(rng)
         centre, own = (shift, ratio) if uniform(rng) < weight else (0.0, 1.0)
-        log_sd = value[0] - 0.5 * math.log(variance)
-        for k in range(2, fixed.shape[1]):
-            log_sd += value[k - 1] * fixed[i, k]
+        log_sd = value[at.log_sd] - 0.5 * math.log(variance)
+        for k in range(dispersion.shape[1]):
+            log_sd += value[at.dispersion + k] * dispersion[i, k]
         rows.sharpness[i], rows.offset[i] = 1.0 / own, math.exp(log_sd) * (centre - mean)
         rows.latent[i] = rows.fitted[i] + rows.offset[i] + math.exp(log_sd) * own * e
         rows.bin[i] = 0
         for j in range(1, UPPER + 1):
-            rate = math.log(j / fixed[i, 1]) - log_reference
+            rate = math.log(j / exposure[i]) - log_reference
             edge = log_reference + (math.expm1(power * rate) / power if power else rate)
             rows.bin[i] += rows.latent[i] >= edge
 
 
-def _random_move(sweep, free, size, rng):
-    directions = 0.3 * rng.normal(size=(len(free) + size, len(sweep.system.value)))
+def _random_move(state, free, size, rng):
+    predictor = state.predictor
+    directions = 0.3 * rng.normal(size=(len(free) + size, len(predictor.system.value)))
     dual = np.linalg.pinv(directions).T[len(free) :] if size else directions[:0]
     growth, anchor = 0.5 * rng.normal(size=(2, len(directions))) * (size == 0)
     pulls = [
@@ -96,34 +106,57 @@ def _random_move(sweep, free, size, rng):
             np.tile(np.eye(effects), (levels, 1, 1)),
             rng.normal(size=(len(directions), levels, effects)),
         )
-        for levels, effects in (factor.effects.value.shape for factor in sweep.factors)
+        for levels, effects in (factor.effects.value.shape for factor in predictor.factors)
     ]
-    path = marginal.Path(free, dual, directions, growth, anchor)
-    return sweep.prepare_marginal(path, pulls, slicer(np.full(len(directions), 0.3)))
+    path = Path(free, dual, directions, growth, anchor)
+    return MarginalMove(state, path, pulls, slicer(np.full(len(directions), 0.3)))
 
 
-def _force_moves(sweep, moves):
-    rng, arrays = np.random.default_rng(1), sweep.arrays
-    free, noiseless = noise.sampled(arrays), arrays.residual.kind == "none"
-    if not noiseless and (moves or set(arrays.residual.densities) - {"sd", "rho"}):
-        sweep.marginals.append(_random_move(sweep, free, 0, rng))
-    if moves:
-        if not noiseless:
-            sweep.marginals.append(
-                _random_move(sweep, free[:0], min(2, len(sweep.system.value)), rng)
-            )
-        masks = (
-            [np.ones(ROWS, bool)] if noiseless else [np.arange(ROWS) % 3 > 0, np.arange(ROWS) < 5]
+def _forced_extras(state, moves):
+    rng, predictor = np.random.default_rng(1), state.predictor
+    residual = state.arrays.residual
+    free, extras = noise.sampled(residual), Extras()
+    if not state.noiseless and (moves or set(residual.densities) - {"sd", "rho"}):
+        extras.marginal.append(_random_move(state, free, 0, rng))
+    if not moves:
+        return extras
+    masks = [np.ones(ROWS, bool)]
+    if not state.noiseless:
+        extras.marginal.append(
+            _random_move(state, free[:0], min(2, len(predictor.system.value)), rng)
         )
-        sweep.held = [holding.prepare(arrays, sweep.order, mask) for mask in masks]
-        for factor in sweep.factors:
-            factor.silent = np.arange(0, factor.grouping.levels, 2, dtype=np.uint32)
+        masks = [np.arange(ROWS) % 3 > 0, np.arange(ROWS) < 5]
+    for mask, blocks in zip(masks, [predictor.blocks, []], strict=False):
+        extras.held.append(DrawHoldingResiduals(state, mask, blocks, longest_travel()))
+    for factor in predictor.factors:
+        extras.silent.append(
+            FreeSilentLevels(state, factor, np.arange(0, factor.grouping.levels, 2))
+        )
+    return extras
+
+
+def forced_latent_sampler(arrays, seed, moves):
+    """A sampler with clusters and every extra, and the call that draws fresh counts for it."""
+    sampler = LatentSampler(arrays, np.random.SeedSequence(seed))
+    state, residual = sampler.state, arrays.residual
+    if state.noiseless:  # With its own tiny sd, no count would ever change.
+        state.noise.value[state.noise.at.log_sd] = math.log(0.7)
+        Call(noise.refresh, state.noise)()
+    state.predictor.allow_clusters()
+    sampler.extras = _forced_extras(state, moves)
+    lags = np.full(ROWS, np.inf) if residual.lags is None else residual.lags
+    columns = (lags, residual.exposure, np.ascontiguousarray(residual.dispersion))
+    constants = (math.log(residual.reference), 1.5 if residual.kind == "skewed" else 2.0)
+    return sampler, Call(redraw, state.rng, state.rows, state.noise, *columns, *constants)
 
 
 def statistics(raw, arrays):
     """The parameters, and functions of several that a wrong coupling would disturb."""
     found = {f"b{k}": x for k, x in enumerate(raw["coefficients"].T)}
-    found |= {f"noise{k}": raw["noise"][:, k] for k in noise.sampled(arrays)}
+    for name in arrays.residual.densities:
+        if f"parameter/{name}" in raw:
+            found[name] = raw[f"parameter/{name}"]
+    found |= {f"dispersion{k}": x for k, x in enumerate(raw["parameter/dispersion"].T)}
     at = 0
     for block in arrays.blocks:
         hyper, own = raw[f"hyper/{block.name}"], raw["coefficients"][:, at : at + block.size]
@@ -163,38 +196,20 @@ class Case:
         options["priors"] = priors | options.get("priors", {})
         return assemble(cm.CountMix.from_formula(self.formula, frame(), **options)._design)
 
-    def z_scores(self, draws, seed=0, plant=lambda sweep, steps: steps):
+    def z_scores(self, draws, seed=0, plant=lambda sampler, calls: calls):
         """How far the chain's share below each prior quantile is from the prior's, in its errors."""
         arrays = self.arrays()
-        residual, sweep = arrays.residual, Sweep(arrays, np.random.SeedSequence(seed))
-        if residual.kind == "none":  # With its own tiny sd, no count would ever change.
-            sweep.noise.value[0] = math.log(0.7)
-            Call(noise.refresh, sweep.noise)()
-        for factor in sweep.factors:
-            factor.allow_clusters(sweep.rows)
-        _force_moves(sweep, self.moves)
-        lags = np.full(ROWS, np.inf) if residual.lags is None else residual.lags
-        fixed = np.column_stack([lags, residual.exposure, residual.dispersion])
-        steps = plant(sweep, sweep.steps())
-        steps.append(
-            Call(
-                redraw,
-                sweep.rng,
-                sweep.rows,
-                sweep.noise.value,
-                fixed,
-                math.log(residual.reference),
-                1.5 if residual.kind == "skewed" else 2.0,
-            )
-        )
-        Program(steps)(1000)
-        kept, keeping = recorders(sweep, draws, 1, 1)
+        sampler, fresh_counts = forced_latent_sampler(arrays, seed, self.moves)
+        calls = [*plant(sampler, calls_of(sampler.steps())), fresh_counts]
+        Program(calls)(1000)
+        kept, keeping = recorders(sampler, draws, 1, 1)
         # Half of the run slices along lines, and half along the ellipses that tuning brings.
-        Program(steps + keeping)(draws // 2)
-        for tuning in [*sweep.slicers(), *(way.move.tuning for way in sweep.marginals)]:
-            retune(tuning)
-        Program(steps + keeping)(draws - draws // 2)
-        self.drift = _drift(sweep)
+        Program(calls + keeping)(draws // 2)
+        for step in sampler.steps():
+            step.retune()
+        Program(calls + keeping)(draws - draws // 2)
+        kept |= {f"parameter/{name}": x for name, x in sampler.by_name(kept["parameters"]).items()}
+        self.drift = _drift(sampler.predictor)
         prior = statistics(raw_prior(arrays, draws // 4, np.random.default_rng(seed)), arrays)
         scores = {}
         for name, chain in statistics(kept, arrays).items():
@@ -208,11 +223,11 @@ class Case:
         return pd.Series(scores).sort_values(key=abs, ascending=False)
 
 
-def _drift(sweep):
+def _drift(predictor):
     """The gap between the running linear predictor and the one that the parameters give."""
-    fitted = (sweep.arrays.cells @ sweep.system.value)[sweep.arrays.cell]
-    for factor in sweep.factors:
+    fitted = (predictor.arrays.cells @ predictor.system.value)[predictor.arrays.cell]
+    for factor in predictor.factors:
         fitted += np.sum(
             factor.grouping.values * factor.effects.value[factor.grouping.level], axis=1
         )
-    return np.abs(fitted - sweep.rows.fitted).max()
+    return np.abs(fitted - predictor.fitted).max()

@@ -4,9 +4,10 @@ import pytest
 
 from countmix.native.jit.calls import Call
 from countmix.native.numerics.algebra import fill
-from countmix.priors import GammaHierarchy
-from countmix.sampler.latent import noise, variance
+from countmix.priors import Density, GammaHierarchy
+from countmix.sampler.latent import variance
 from countmix.sampler.random import nested
+from countmix.sampler.run.step import calls_of
 from tests.sampler.geweke import LARGEST_Z, Case
 
 IDENTITY = {"transform": "identity"}
@@ -83,33 +84,38 @@ def test_long_runs(name):
     assert_right((QUICK | COSTLY)[name], 400_000)
 
 
-def drop_jacobian(sweep, steps):
-    sweep.factors[0].scales.densities[0, 3] -= 1
-    return steps
+SLOPE = Density._fields.index("a")
 
 
-def tilt_power(sweep, steps):
-    sweep.noise.densities[noise.POWER, 3] += 0.5
-    return steps
+def drop_jacobian(sampler, calls):
+    sampler.predictor.factors[0].scales.densities[0, SLOPE] -= 1
+    return calls
 
 
-def drop_jacobian_of_growth(sweep, steps):
-    sweep.system = sweep.system._replace(firm_rank=0)
-    return sweep.steps()
+def tilt_power(sampler, calls):
+    noise = sampler.state.noise
+    noise.densities[noise.at.power, SLOPE] += 0.5
+    return calls
 
 
-def forget_offsets(sweep, steps):
-    at = [step.function for step in steps].index(variance.draw_variance)
-    return [*steps[:at], Call(fill, sweep.rows.offset, 0.0), *steps[at:]]
+def drop_jacobian_of_growth(sampler, calls):
+    sampler.predictor.system = sampler.predictor.system._replace(constant_rank=0)
+    return calls_of(sampler.steps())
 
 
-def double_alpha(sweep, steps):
-    sweep.factors[0].effects = sweep.factors[0].effects._replace(alpha=2.0)
-    return sweep.steps()
+def forget_offsets(sampler, calls):
+    at = [call.function for call in calls].index(variance.draw_variance)
+    return [*calls[:at], Call(fill, sampler.state.rows.offset, 0.0), *calls[at:]]
+
+
+def double_alpha(sampler, calls):
+    factor = sampler.predictor.factors[0]
+    factor.effects = factor.effects._replace(alpha=2.0)
+    return calls_of(sampler.steps())
 
 
 def without(function):
-    return lambda sweep, steps: [step for step in steps if step.function is not function]
+    return lambda sampler, calls: [call for call in calls if call.function is not function]
 
 
 @pytest.mark.parametrize(

@@ -15,10 +15,9 @@ import numpy as np
 
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.algebra import copy
-from countmix.native.numerics.densities import log_prior
 from countmix.native.numerics.random import Stream, gamma, normal, uniform
 
-__all__ = ["Slicer", "log_prior", "retune", "slice_step", "slicer"]
+__all__ = ["Slicer", "retune", "slice_step", "slicer"]
 
 _DF = 6.0  # Of the Student t that approximates the target.
 _LINE_WIDTH = 3.0  # Of the first interval on a line, in sds.

@@ -13,7 +13,6 @@ from countmix.design.design import Design
 from countmix.design.terms.standardise import independent
 from countmix.errors import DataError
 from countmix.posterior.draws.posterior import Posterior
-from countmix.sampler.latent.noise import POWER, RHO, SHIFT, WEIGHT, wide_weight
 from countmix.sampler.run.chain import Run
 
 _MOST_STRAIN = 10.0  # Residual sds; without noise, more means that no curve fits every bin.
@@ -30,11 +29,9 @@ class _Unpenalised:
         columns = matrix @ shapes
         gram = (columns.T @ columns).toarray()
         keep = np.flatnonzero(independent(gram))
-        self.shapes, self.columns, self.gram = (
-            shapes[:, keep],
-            columns[:, keep],
-            gram[np.ix_(keep, keep)],
-        )
+        self.shapes = shapes[:, keep]
+        self.columns = columns[:, keep]
+        self.gram = gram[np.ix_(keep, keep)]
 
     def express(self, column: np.ndarray) -> np.ndarray | None:
         """Coefficients that give this column exactly, if there are any."""
@@ -47,7 +44,7 @@ def _centre_smooths(design: Design, basis: _Unpenalised, coefficients: np.ndarra
     for smooth, block in zip(design.smooths, design.blocks, strict=True):
         if (weights := smooth.level_weights()) is None:
             continue
-        level, multiplier = smooth.copy_and_weight(design.rows)
+        level, multiplier = smooth.copy_and_multiplier(design.rows)
         for copy in range(smooth.copies):
             if (into := basis.express(multiplier * (level == copy))) is not None:
                 own = coefficients[:, block][:, copy * smooth.size : (copy + 1) * smooth.size]
@@ -73,8 +70,10 @@ def _centre_factor(
             mean[:, a] = 0.0
     for draw in effects:  # In place: this is the largest array of a fit.
         draw[:] = draw @ term.transform.T
-    arrays[f"effects/{k}"], arrays[f"weights/{k}"] = effects, weights
-    arrays[f"atoms/{k}"], arrays[f"mean/{k}"] = atoms @ term.transform.T, mean @ term.transform.T
+    arrays[f"effects/{k}"] = effects
+    arrays[f"weights/{k}"] = weights
+    arrays[f"atoms/{k}"] = atoms @ term.transform.T
+    arrays[f"mean/{k}"] = mean @ term.transform.T
     arrays[f"spread/{k}"] = term.transform @ raw[f"spread/{term.name}"]
     arrays[f"clusters/{k}"] = np.count_nonzero(raw[f"size/{term.name}"], axis=1)
     arrays[f"labels/{k}"] = raw.pop(f"label/{term.name}").astype(np.uint16)
@@ -83,28 +82,21 @@ def _centre_factor(
 
 def report(design: Design, run: Run, raw: dict[str, np.ndarray]) -> Posterior:
     """Takes over the arrays in `raw`."""
-    if design.noise == "none" and raw["strain"].max() > _MOST_STRAIN:
+    if raw["strain"].max() > _MOST_STRAIN:
         raise DataError(
             "With noise=False the curve must pass through the bin of every count, "
             "and none was found. "
             "Use a richer term (a larger df or k, or kernel='matern32'), a longer "
             "warmup, or keep the noise."
         )
-    noise, in_chain = raw["noise"], np.arange(0, run.draws, raw["stride"][0])
+    in_chain = np.arange(0, run.draws, raw["stride"][0])
     arrays = {
         "kept": (run.draws * np.arange(run.chains)[:, None] + in_chain).ravel(),
-        "failures": raw["failures"],
-        "abandoned": np.zeros(run.chains),
-        "coefficients": raw["coefficients"],
-        "sd": np.exp(noise[:, 0]),
-        "dispersion": noise[:, 1:RHO] @ design.dispersion.transform.T,
-        **{
-            name: noise[:, at].copy()
-            for name, at in (("rho", RHO), ("power", POWER), ("shift", SHIFT))
-        },
-        "weight": wide_weight(noise[:, WEIGHT]),
+        **{name: raw[name] for name in ("failures", "abandoned", "coefficients")},
+        **{name.partition("/")[2]: raw[name] for name in raw if name.startswith("parameter/")},
         **{f"hyper/{k}": raw[f"hyper/{smooth.name}"] for k, smooth in enumerate(design.smooths)},
     }
+    arrays["dispersion"] = arrays["dispersion"] @ design.dispersion.transform.T
     basis = _Unpenalised(design)
     _centre_smooths(design, basis, arrays["coefficients"])
     for k in range(len(design.random)):

@@ -13,7 +13,7 @@ from countmix.errors import DataError, one_of, whole_number
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.posterior.draws.centring import report
 from countmix.posterior.draws.posterior import Posterior
-from countmix.sampler.random.state import slots_for
+from countmix.sampler.random.effects import slots_for
 from countmix.sampler.run.chain import Run
 from countmix.sampler.run.parallel import sample
 

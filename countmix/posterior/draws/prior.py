@@ -12,16 +12,15 @@ from countmix.design.arrays import Arrays, Block, Grouping
 from countmix.design.assemble import assemble
 from countmix.design.design import Design
 from countmix.errors import DataError
-from countmix.native.jit.calls import Call
 from countmix.posterior.draws.centring import report
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.predict.prediction import refuse_large
 from countmix.priors import Density
 from countmix.sampler.latent import noise
-from countmix.sampler.latent.sweep import BLOCK_STEPS
+from countmix.sampler.random.effects import slots_for
 from countmix.sampler.random.scales import SPREAD_SHAPE
-from countmix.sampler.random.state import slots_for
 from countmix.sampler.run.chain import Run
+from countmix.sampler.smooths.blocks import precision_builder
 
 _MOST_TRIES = 100_000
 
@@ -43,12 +42,8 @@ def _draw_all(densities: Sequence[Density], size: int, rng: np.random.Generator)
 
 def _block(block: Block, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Hyperparameters and coefficients; a monotone spline's are redrawn until they are in order."""
-    steps, hyper, precision = (
-        BLOCK_STEPS[type(block)],
-        block.typical.copy(),
-        np.zeros((block.size, block.size)),
-    )
-    build, found = Call(steps.precision, hyper, steps.prepare(block), precision), []
+    precision, build = precision_builder(block)
+    found = []
     tries = accepted = 0
     while accepted < size:
         if tries > _MOST_TRIES + 500 * accepted:
@@ -56,28 +51,25 @@ def _block(block: Block, size: int, rng: np.random.Generator) -> tuple[np.ndarra
                 f"Too few prior draws of {block.name} are monotone to simulate this many."
             )
         batch = min(max(size - accepted, tries), 1 + 1_000_000 // block.size**2)
-        hypers, precisions = (
-            _draw_all(block.densities, batch, rng),
-            np.zeros((batch, *precision.shape)),
-        )
+        hypers = _draw_all(block.densities, batch, rng)
+        precisions = np.zeros((batch, *precision.matrix.shape))
         for k in range(batch):
-            hyper[:] = hypers[k]
+            precision.hyper[:] = hypers[k]
             build()
-            precisions[k] = precision
+            precisions[k] = precision.matrix
         sizes, axes = np.linalg.eigh(precisions)
         sds = np.maximum(sizes, 1e-16 * sizes[:, -1:])[:, None] ** -0.5
         values = (sds * rng.standard_normal((batch, block.copies, block.size))) @ axes.transpose(
             0, 2, 1
         )
-        if block.order:
-            values *= np.sign(
-                block.order * (values[..., -1:] - values[..., :1])
-            )  # The prior is symmetric.
+        if block.order:  # The prior is symmetric.
+            values *= np.sign(block.order * (values[..., -1:] - values[..., :1]))
         keep = np.all(block.order * np.diff(values) >= 0, axis=(1, 2))
         found.append(np.hstack([hypers, values.reshape(batch, -1)])[keep])
-        tries, accepted = tries + batch, accepted + keep.sum()
+        tries += batch
+        accepted += keep.sum()
     both = np.vstack(found)[:size]
-    return both[:, : len(hyper)], both[:, len(hyper) :]
+    return both[:, : len(block.typical)], both[:, len(block.typical) :]
 
 
 def _factor(grouping: Grouping, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -113,12 +105,12 @@ def _factor(grouping: Grouping, size: int, rng: np.random.Generator) -> dict[str
 def raw_prior(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Independent draws, under the names that a chain records."""
     residual = arrays.residual
-    raw = {"noise": np.zeros((size, noise.parameters(arrays)))}
-    raw["noise"][:, 0], raw["noise"][:, noise.POWER] = (
-        math.log(noise.jitter(arrays)),
-        residual.power,
-    )
-    raw["noise"][:, noise.sampled(arrays)] = _draw_all(list(residual.densities.values()), size, rng)
+    at = noise.positions(residual)
+    values = np.zeros((size, at.shift + 1))
+    values[:, at.log_sd] = math.log(noise.jitter(arrays))
+    values[:, at.power] = residual.power
+    values[:, noise.sampled(residual)] = _draw_all(list(residual.densities.values()), size, rng)
+    raw = {f"parameter/{name}": x for name, x in noise.by_name(residual, values).items()}
     columns = []
     for block in arrays.blocks:
         raw[f"hyper/{block.name}"], values = _block(block, size, rng)
@@ -130,7 +122,8 @@ def raw_prior(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, 
     raw["coefficients"] = np.hstack([*columns, fixed])
     for grouping in arrays.groupings:
         raw |= _factor(grouping, size, rng)
-    return raw | {"failures": np.zeros(1, int), "strain": np.zeros(1), "stride": np.ones(1, int)}
+    tallies = {name: np.zeros(1, int) for name in ("failures", "abandoned", "strain")}
+    return raw | tallies | {"stride": np.ones(1, int)}
 
 
 def prior_draws(design: Design, size: int, seed: int) -> Posterior:

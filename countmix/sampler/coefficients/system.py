@@ -1,7 +1,10 @@
-"""Gibbs step: all fixed and smooth coefficients in one Gaussian block.
+"""All fixed and smooth coefficients beta, as one Gaussian block.
 
-Rows with the same design row form a cell. The rows are passed over once to sum their weights, and
-the cross-products are then formed from the cells.
+With the prior `N(m, inv(P))` and the likelihood `exp(r'd - d'G d / 2)` of a change d,
+
+    beta + d ~ N(beta + inv(G + P) (r + P m - P beta), inv(G + P)).
+
+Symmetric matrices hold only their lower triangle.
 """
 
 from __future__ import annotations
@@ -10,10 +13,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from countmix.design.arrays import Arrays
-from countmix.design.data.distinct import distinct
 from countmix.native.jit.compiler import kernel, unsigned
 from countmix.native.numerics.algebra import (
     Envelope,
@@ -26,166 +28,139 @@ from countmix.native.numerics.algebra import (
     solve_upper,
 )
 from countmix.native.numerics.random import Stream, normal
-from countmix.native.numerics.sparse import Sparse, add_outer, add_row, compress, multiply
-from countmix.sampler.coefficients.row_likelihood import Weights
-from countmix.sampler.latent.noise import Rows
-
-
-class Cells(NamedTuple):
-    """The distinct design rows, and the distinct pairs of them that are neighbours in a series."""
-
-    matrix: Sparse
-    of_row: np.ndarray
-    pairs: np.ndarray
-    pair_of_row: np.ndarray
-    sums: np.ndarray  # Weight and gradient by cell.
-    pair_sums: np.ndarray
+from countmix.native.numerics.sparse import Sparse, add_outer, add_row, multiply
+from countmix.sampler.coefficients.cells import Cells
+from countmix.sampler.coefficients.row_likelihood import RowLikelihood
 
 
 class System(NamedTuple):
     """The coefficients, their Gaussian prior, and their likelihood at the current value."""
 
-    value: np.ndarray
-    moved: np.ndarray  # The change that the rows have not seen yet.
-    prior: np.ndarray
-    firm: np.ndarray  # The part of the prior precision that depends on no sampled sd.
-    firm_rank: int
-    prior_pull: np.ndarray  # Prior precision times prior mean.
-    gram: np.ndarray
-    score: np.ndarray
-    factor: Envelope
-    work: np.ndarray
-    failures: np.ndarray
+    value: np.ndarray  # beta.
+    pending: np.ndarray  # The change in beta that the rows' predictor has not seen yet.
+    prior_precision: np.ndarray  # P.
+    prior_linear: np.ndarray  # P m.
+    constant_precision: np.ndarray  # The part of P that depends on no sampled sd.
+    constant_rank: int
+    gram: np.ndarray  # G.
+    score: np.ndarray  # r.
+    root: Envelope  # L, with L L' = G + P, after `factorise`.
+    failures: np.ndarray  # How many steps were skipped for a matrix that was singular to rounding.
 
 
-def membership(index: np.ndarray, size: int) -> sparse.csr_array:
-    """The matrix with a one in column `index[i]` of each row i."""
-    rows = len(index)
-    return sparse.csr_array((np.ones(rows), index, np.arange(rows + 1)), shape=(rows, size))
-
-
-def gather_cells(arrays: Arrays) -> Cells:
-    """Index the cells and their pairs."""
-    cell, size = arrays.cell.astype(np.int64), arrays.cells.shape[0]
-    pairs, pair = np.zeros((0, 2)), np.zeros(0)
-    if arrays.residual.lags is not None:
-        before = np.where(np.isfinite(arrays.residual.lags), np.roll(cell, 1), cell)
-        first, pair = distinct(cell * size + before)
-        pairs = np.column_stack([cell[first], before[first]])
-    indices = (index.astype(np.uint32) for index in (cell, pairs, pair))
-    return Cells(compress(arrays.cells), *indices, np.zeros((2, size)), np.zeros(len(pairs)))  # type: ignore[call-arg]
-
-
-def start(arrays: Arrays, cells: Cells, patterns: list[Sparse], dense: bool) -> System:
-    """A system with room for the fill from cells, pairs and the levels in `patterns`, or for any."""
-    size, fixed = arrays.cells.shape[1], len(arrays.fixed_mean)
-    first = np.arange(size)
-    first[size - fixed :] = size - fixed
-    at = 0
-    for block in arrays.blocks:
-        for _ in range(block.copies):
-            first[at : at + block.size], at = at, at + block.size
+def _first_columns(arrays: Arrays, cells: Cells, patterns: list[Sparse]) -> np.ndarray:
+    """For each row of G + P, the first column that a block, cell, pair or level can fill."""
+    size = arrays.cells.shape[1]
+    widths = [block.size for block in arrays.blocks for _ in range(block.copies)]
+    widths.append(len(arrays.fixed_mean))
+    first = np.repeat(np.cumsum(widths) - widths, widths)
     for matrix in [cells.matrix, *patterns]:
         lengths = np.diff(matrix.start)
         least = np.where(lengths > 0, np.append(matrix.column, size)[matrix.start[:-1]], size)
         if matrix is cells.matrix:
-            for a, b in (cells.pairs.T, cells.pairs.T[::-1]):
-                np.minimum.at(least, a, least[b])
+            np.minimum.at(least, cells.later, least[cells.earlier])
+            np.minimum.at(least, cells.earlier, least[cells.later])
         np.minimum.at(first, matrix.column, np.repeat(least, lengths))
-    prior, pull = np.zeros((size, size)), np.zeros(size)
-    prior[at:, at:] = np.tril(arrays.fixed_precision)
-    pull[at:] = arrays.fixed_precision @ arrays.fixed_mean
-    value = np.concatenate([np.zeros(at), arrays.fixed_mean])
-    firm = np.tril(
-        linalg.block_diag(
-            *(b.base for b in arrays.blocks for _ in range(b.copies)), prior[at:, at:]
-        )
-    )
-    firm_rank = size - sum(block.rank * block.copies for block in arrays.blocks)
-    factor = envelope((np.arange(size) >= first[:, None]) | dense)
+    return first
+
+
+def start_system(arrays: Arrays, cells: Cells, patterns: list[Sparse], dense: bool) -> System:
+    """At the prior mean. `patterns` are the columns of each level that will be integrated out."""
+    size = arrays.cells.shape[1]
+    penalised = size - len(arrays.fixed_mean)
+    zeros = np.zeros(penalised)
+    bases = [block.base for block in arrays.blocks for _ in range(block.copies)]
+    prior_precision = np.zeros((size, size))
+    prior_precision[penalised:, penalised:] = np.tril(arrays.fixed_precision)
+    first = _first_columns(arrays, cells, patterns)
     return System(
-        value,
-        np.zeros(size),
-        prior,
-        firm,
-        firm_rank,
-        pull,
-        np.zeros((size, size)),
-        np.zeros(size),
-        factor,
-        np.zeros((5, size)),
-        np.zeros(1, np.int64),
+        value=np.concatenate([zeros, arrays.fixed_mean]),
+        pending=np.zeros(size),
+        prior_precision=prior_precision,
+        prior_linear=np.concatenate([zeros, arrays.fixed_precision @ arrays.fixed_mean]),
+        constant_precision=np.tril(linalg.block_diag(*bases, arrays.fixed_precision)),
+        constant_rank=size - sum(block.rank * block.copies for block in arrays.blocks),
+        gram=np.zeros((size, size)),
+        score=np.zeros(size),
+        root=envelope((np.arange(size) >= first[:, None]) | dense),
+        failures=np.zeros(1, np.int64),
     )
 
 
 @kernel
-def assemble(weights: Weights, cells: Cells, system: System) -> None:
-    """The likelihood of the coefficients, given all random effects."""
-    matrix, gram = cells.matrix, system.gram
-    weight, gradient = cells.sums[0], cells.sums[1]
-    fill(cells.sums, 0.0)
-    fill(cells.pair_sums, 0.0)
+def assemble(likelihood: RowLikelihood, cells: Cells, system: System) -> None:
+    """Set `G = X'W X` and `r = X'g`: the likelihood of beta given all random effects."""
+    matrix = cells.matrix
+    gram = system.gram
+    fill(cells.diagonal, 0.0)
+    fill(cells.gradient, 0.0)
+    fill(cells.off_diagonal, 0.0)
     fill(system.score, 0.0)
     for i in range(len(gram)):
-        fill(gram[i, system.factor.first[i] : i + 1], 0.0)
+        fill(gram[i, system.root.first[i] : i + 1], 0.0)
     for i in range(len(cells.of_row)):
-        weight[cells.of_row[i]] += weights.diagonal[i]
-        gradient[cells.of_row[i]] += weights.gradient[i]
+        cells.diagonal[cells.of_row[i]] += likelihood.diagonal[i]
+        cells.gradient[cells.of_row[i]] += likelihood.gradient[i]
     for i in range(len(cells.pair_of_row)):
-        cells.pair_sums[cells.pair_of_row[i]] += weights.link[i]
-    for pair in range(len(cells.pairs)):
-        a, b, link = cells.pairs[pair, 0], cells.pairs[pair, 1], cells.pair_sums[pair]
-        for k in range(matrix.start[a], matrix.start[a + 1]):
-            i, scale = matrix.column[k], link * matrix.value[k]
-            for other in range(matrix.start[b], matrix.start[b + 1]):
+        cells.off_diagonal[cells.pair_of_row[i]] += likelihood.off_diagonal[i]
+    for pair in range(len(cells.later)):  # Each adds w (a b' + b a'), for its design rows a and b.
+        later, earlier = cells.later[pair], cells.earlier[pair]
+        for k in range(matrix.start[later], matrix.start[later + 1]):
+            i = matrix.column[k]
+            scale = cells.off_diagonal[pair] * matrix.value[k]
+            for other in range(matrix.start[earlier], matrix.start[earlier + 1]):
                 j = matrix.column[other]
-                gram[max(i, j), min(i, j)] += scale * matrix.value[other] * (1.0 + (i == j))
-    for cell in range(len(weight)):
-        if weight[cell] != 0.0:
-            add_outer(gram, weight[cell], matrix, cell)
-        add_row(system.score, gradient[cell], matrix, cell)
+                gram[max(i, j), min(i, j)] += scale * matrix.value[other] * (2.0 if i == j else 1.0)
+    for cell in range(len(cells.diagonal)):
+        if cells.diagonal[cell] != 0.0:
+            add_outer(gram, cells.diagonal[cell], matrix, cell)
+        add_row(system.score, cells.gradient[cell], matrix, cell)
+
+
+@kernel
+def multiply_prior(system: System, vector: np.ndarray, out: np.ndarray) -> None:
+    """Set `out` to P times a vector."""
+    multiply_symmetric(system.prior_precision, system.root.first, vector, out)
 
 
 @kernel
 def factorise(system: System, whitened: np.ndarray) -> bool:
-    """Factorise the posterior precision, and whiten the way from the value to the posterior mean."""
-    factor = system.factor
-    for i in range(len(factor.first)):
-        for j in range(unsigned(0 if factor.dense else factor.first[i]), unsigned(i + 1)):
-            factor.values[i, j] = system.gram[i, j] + system.prior[i, j]
-    if math.isnan(cholesky(factor)):
+    """Set L, and `whitened = inv(L) (r + P m - P beta)`. False, and counted, if L does not exist."""
+    root = system.root
+    for i in range(len(root.first)):
+        for j in range(unsigned(0 if root.dense else root.first[i]), unsigned(i + 1)):
+            root.values[i, j] = system.gram[i, j] + system.prior_precision[i, j]
+    if math.isnan(cholesky(root)):
         system.failures[0] += 1
         return False
-    multiply_symmetric(system.prior, factor.first, system.value, whitened)
+    multiply_prior(system, system.value, whitened)
     for i in range(len(whitened)):
-        whitened[i] = system.score[i] + system.prior_pull[i] - whitened[i]
-    solve_lower(factor, whitened)
+        whitened[i] = system.score[i] + system.prior_linear[i] - whitened[i]
+    solve_lower(root, whitened)
     return True
 
 
 @kernel
 def move(system: System, change: np.ndarray) -> None:
-    """Add to the coefficients."""
+    """Add to beta. The rows' predictor is stale until `update_rows`."""
     add_scaled(system.value, 1.0, change, 0, len(change))
-    add_scaled(system.moved, 1.0, change, 0, len(change))
+    add_scaled(system.pending, 1.0, change, 0, len(change))
 
 
 @kernel
-def draw_coefficients(rng: Stream, system: System) -> None:
-    """Draw from the Gaussian posterior."""
-    change = system.work[0]
+def draw_coefficients(rng: Stream, system: System, change: np.ndarray) -> None:
+    """Gibbs step: `d = inv(L') (whitened + e)` for standard normal e. Leaves r and the rows stale."""
     if factorise(system, change):
         for i in range(len(change)):
             change[i] += normal(rng)
-        solve_upper(system.factor, change)
+        solve_upper(system.root, change)
         move(system, change)
 
 
 @kernel
-def update_rows(rows: Rows, cells: Cells, system: System) -> None:
-    """Pass the change in the coefficients on to the linear predictor."""
-    change = cells.sums[0]
-    multiply(cells.matrix, system.moved, change)
-    fill(system.moved, 0.0)
-    for i in range(len(rows.fitted)):
-        rows.fitted[i] += change[cells.of_row[i]]
+def update_rows(fitted: np.ndarray, cells: Cells, system: System) -> None:
+    """Pass the pending change in beta on to the linear predictor."""
+    multiply(cells.matrix, system.pending, cells.change)
+    fill(system.pending, 0.0)
+    for i in range(len(fitted)):
+        fitted[i] += cells.change[cells.of_row[i]]

@@ -1,7 +1,11 @@
-"""Gibbs step: the coefficients under linear constraints, by exact Hamiltonian Monte Carlo.
+"""The coefficients under linear constraints, by exact Hamiltonian Monte Carlo.
 
-A Gaussian's trajectories are ellipses, so the time of each bounce off a wall has a closed form
-(Pakman and Paninski, 2014). The walls keep monotone splines in order, and held rows in their bins.
+Target: the Gaussian of `coefficients.system`, cut to the constraints. With the precision L L' as
+the mass, a path about the mean is the ellipse `place cos t + speed sin t`, so the time at which it
+meets a constraint has a closed form (Pakman and Paninski, 2014). There it is reflected, in that
+metric. Energy is conserved exactly, so nothing is rejected. Times are held as `tan(t / 2)`.
+
+A path is abandoned, and beta kept, if it bounces too often or rounding leaves its end outside.
 """
 
 from __future__ import annotations
@@ -10,139 +14,155 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from countmix.design.arrays import Arrays
 from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import add_scaled, dot, fill, solve_lower, solve_upper
 from countmix.native.numerics.random import Stream, normal, uniform
-from countmix.native.numerics.sparse import Sparse, add_row, compress, multiply, row_times
+from countmix.native.numerics.sparse import add_row, multiply
+from countmix.sampler.coefficients.constraints import Constraints, allows
 from countmix.sampler.coefficients.system import System, factorise, move
 
-LONGEST = math.pi / 2  # After this time an unobstructed path has forgotten its start.
+_LONGEST = math.pi / 2  # After this time an unobstructed path has forgotten its start.
 _MOST_BOUNCES = 20_000
 
 
-class Walls(NamedTuple):
-    """A change c in the coefficients is allowed if `-down <= matrix c <= up`."""
+class Travel(NamedTuple):
+    """How long a path lasts, and what paths have done since that was set. Each is one number."""
 
-    matrix: Sparse
-    down: np.ndarray
-    up: np.ndarray
-    ordered: int  # The first this many are differences that must stay positive.
-    work: np.ndarray
-    travel: np.ndarray  # Time to travel; then paths and bounces since it was tuned.
+    time: np.ndarray
+    paths: np.ndarray
+    bounces: np.ndarray
+    abandoned: np.ndarray
 
 
-def order_constraints(arrays: Arrays) -> sparse.csr_array:
-    """The differences of coefficients that monotone splines keep positive."""
-    parts = [sparse.csr_array((0, len(arrays.fixed_mean)))]
-    for block in arrays.blocks[::-1]:
-        steps = block.order * np.diff(np.eye(block.size), axis=0)[: block.size * abs(block.order)]
-        parts[:0] = [sparse.csr_array(steps)] * block.copies
-    return sparse.csr_array(sparse.block_diag(parts))
+class Motion(NamedTuple):
+    """A point that circles `mean`, which is measured from the current beta."""
+
+    mean: np.ndarray
+    place: np.ndarray  # Measured from the mean.
+    speed: np.ndarray
 
 
-def prepare(order: sparse.csr_array, more: sparse.csr_array | None = None) -> Walls:
-    """Walls for the order constraints and, after them, for more rows."""
-    matrix = order if more is None else sparse.vstack([order, more])
-    size = matrix.shape[0]
-    room = np.full((2, size), np.inf)
-    travel = np.array([LONGEST, 0.0, 0.0])
-    return Walls(compress(matrix), room[0], room[1], order.shape[0], np.zeros((3, size)), travel)
+class Trajectory(NamedTuple):
+    """The motion of beta, and that of C beta."""
+
+    coefficients: Motion
+    constrained: Motion
+    normal: np.ndarray  # The direction of a reflection.
+    travel: Travel
 
 
-def retune(walls: Walls, bounces: float) -> None:
-    """Set the travel time so that a path has about this many bounces."""
-    time, paths, seen = walls.travel
-    if paths:
-        walls.travel[:] = min(LONGEST, time * bounces * paths / max(seen, 1e-9)), 0.0, 0.0
+def longest_travel() -> Travel:
+    """For paths that meet no constraint."""
+    return Travel(
+        time=np.array([_LONGEST]), paths=np.zeros(1), bounces=np.zeros(1), abandoned=np.zeros(1)
+    )
 
 
-@kernel
-def measure_order(system: System, walls: Walls) -> None:
-    """Find the room that the order constraints leave."""
-    for wall in range(walls.ordered):
-        walls.down[wall] = max(row_times(walls.matrix, wall, system.value), 0.0)
+def prepare_trajectory(system: System, constraints: Constraints, travel: Travel) -> Trajectory:
+    """At rest."""
+
+    def at_rest(size: int) -> Motion:
+        return Motion(mean=np.zeros(size), place=np.zeros(size), speed=np.zeros(size))
+
+    return Trajectory(
+        coefficients=at_rest(len(system.value)),
+        constrained=at_rest(len(constraints.up)),
+        normal=np.zeros(len(system.value)),
+        travel=travel,
+    )
 
 
-@kernel
-def allows(walls: Walls, change: np.ndarray) -> bool:
-    """Whether a change stays inside."""
-    for wall in range(len(walls.up)):
-        if not -walls.down[wall] <= row_times(walls.matrix, wall, change) <= walls.up[wall]:
-            return False
-    return True
-
-
-@kernel
-def use_room(walls: Walls, change: np.ndarray) -> None:
-    """Account for a change that was made."""
-    for wall in range(len(walls.up)):
-        shift = row_times(walls.matrix, wall, change)
-        walls.down[wall] += shift
-        walls.up[wall] -= shift
+def retune_travel(travel: Travel, bounces: float) -> None:
+    """Set the time so that a path has about this many bounces, and start counting anew."""
+    if travel.paths[0]:
+        wanted = travel.time[0] * bounces * travel.paths[0] / max(travel.bounces[0], 1e-9)
+        travel.time[0] = min(_LONGEST, wanted)
+        for tally in (travel.paths, travel.bounces, travel.abandoned):
+            tally[0] = 0.0
 
 
 @inlined
 def _first_hit(speed: float, place: float, bound: float) -> float:
-    """tan(t / 2) at the first t when `place cos t + speed sin t` rises through `bound`."""
-    reach = speed * speed + (place - bound) * (place + bound)
-    if not reach > 0.0:
+    """tan(t / 2) at the first t when `place cos t + speed sin t` rises through `bound`.
+
+    It is the least non-negative root of `(bound + place) h^2 - 2 speed h + bound - place`.
+    """
+    discriminant = speed * speed + (place - bound) * (place + bound)
+    if not discriminant > 0.0:
         return math.inf
     if speed > 0.0:
-        return max(bound - place, 0.0) / (speed + math.sqrt(reach))
-    return (speed - math.sqrt(reach)) / (bound + place) if bound + place < 0.0 else math.inf
+        return max(bound - place, 0.0) / (speed + math.sqrt(discriminant))
+    if bound + place < 0.0:
+        return (speed - math.sqrt(discriminant)) / (bound + place)
+    return math.inf
 
 
 @inlined
-def _rotate(place: np.ndarray, speed: np.ndarray, half_tangent: float) -> None:
+def _next_hit(constraints: Constraints, motion: Motion, time_left: float) -> tuple[float, int]:
+    """When the next constraint is met, and which; or the time that is left, and -1."""
+    soonest, hit = time_left, -1
+    for k in range(len(motion.mean)):
+        speed, place, mean = motion.speed[k], motion.place[k], motion.mean[k]
+        above = _first_hit(speed, place, constraints.up[k] - mean)
+        below = _first_hit(-speed, -place, constraints.down[k] + mean)
+        if min(above, below) < soonest:
+            soonest, hit = min(above, below), k
+    return soonest, hit
+
+
+@inlined
+def _advance(motion: Motion, half_tangent: float) -> None:
     sine = 2.0 * half_tangent / (1.0 + half_tangent * half_tangent)
     cosine = 1.0 - sine * half_tangent
-    for k in range(len(place)):
-        place[k], speed[k] = (
-            place[k] * cosine + speed[k] * sine,
-            speed[k] * cosine - place[k] * sine,
-        )
+    for k in range(len(motion.place)):
+        place, speed = motion.place[k], motion.speed[k]
+        motion.place[k] = place * cosine + speed * sine
+        motion.speed[k] = speed * cosine - place * sine
+
+
+@inlined
+def _reflect(system: System, constraints: Constraints, path: Trajectory, hit: int) -> None:
+    """For the constraint's row c and `V = inv(L L')`: `speed -= 2 V c (c' speed) / (c' V c)`."""
+    size = len(path.normal)
+    fill(path.normal, 0.0)
+    add_row(path.normal, 1.0, constraints.matrix, hit)
+    solve_lower(system.root, path.normal)
+    push = -2.0 * path.constrained.speed[hit] / dot(path.normal, path.normal, 0, size)
+    solve_upper(system.root, path.normal)
+    add_scaled(path.coefficients.speed, push, path.normal, 0, size)
 
 
 @kernel
-def draw_within(rng: Stream, system: System, walls: Walls) -> None:
-    """Follow one trajectory of the truncated Gaussian posterior."""
-    factor, size = system.factor, len(system.value)
-    mean, place, speed, bounce = system.work[0], system.work[1], system.work[2], system.work[3]
-    wall_mean, wall_place, wall_speed = walls.work[0], walls.work[1], walls.work[2]
-    if not factorise(system, mean):
+def draw_within(rng: Stream, system: System, constraints: Constraints, path: Trajectory) -> None:
+    """Follow one trajectory. Leaves r, the constraints' bounds and the rows stale."""
+    beta = path.coefficients
+    travel = path.travel
+    if not factorise(system, beta.mean):
         return
-    solve_upper(factor, mean)
-    for k in range(size):
-        place[k], speed[k] = -mean[k], normal(rng)
-    solve_upper(factor, speed)
-    multiply(walls.matrix, mean, wall_mean)
-    multiply(walls.matrix, place, wall_place)
-    left = math.tan(0.5 * walls.travel[0] * (0.75 + 0.5 * uniform(rng)))
-    walls.travel[1] += 1.0
+    solve_upper(system.root, beta.mean)
+    for k in range(len(beta.place)):
+        beta.place[k] = -beta.mean[k]
+        beta.speed[k] = normal(rng)
+    solve_upper(system.root, beta.speed)
+    multiply(constraints.matrix, beta.mean, path.constrained.mean)
+    multiply(constraints.matrix, beta.place, path.constrained.place)
+    time_left = math.tan(0.5 * travel.time[0] * (0.75 + 0.5 * uniform(rng)))
+    travel.paths[0] += 1.0
     for _ in range(_MOST_BOUNCES):
-        multiply(walls.matrix, speed, wall_speed)
-        soonest, hit = left, -1
-        for wall in range(len(wall_mean)):
-            v, x, middle = wall_speed[wall], wall_place[wall], wall_mean[wall]
-            above = _first_hit(v, x, walls.up[wall] - middle)
-            when = min(above, _first_hit(-v, -x, walls.down[wall] + middle))
-            if when < soonest:
-                soonest, hit = when, wall
-        _rotate(place, speed, soonest)
+        multiply(constraints.matrix, beta.speed, path.constrained.speed)
+        soonest, hit = _next_hit(constraints, path.constrained, time_left)
+        _advance(beta, soonest)
         if hit < 0:
-            add_scaled(place, 1.0, mean, 0, size)
-            if allows(walls, place):
-                move(system, place)
+            add_scaled(beta.place, 1.0, beta.mean, 0, len(beta.place))
+            if not allows(constraints, beta.place):
+                break
+            move(system, beta.place)
             return
-        _rotate(wall_place, wall_speed, soonest)
-        left = (left - soonest) / (1.0 + left * soonest)
-        walls.travel[2] += 1.0
-        fill(bounce, 0.0)
-        add_row(bounce, 1.0, walls.matrix, hit)
-        solve_lower(factor, bounce)
-        push = -2.0 * wall_speed[hit] / dot(bounce, bounce, 0, size)
-        solve_upper(factor, bounce)
-        add_scaled(speed, push, bounce, 0, size)
+        _advance(path.constrained, soonest)
+        time_left = (time_left - soonest) / (
+            1.0 + time_left * soonest
+        )  # The tangent of a difference.
+        travel.bounces[0] += 1.0
+        _reflect(system, constraints, path, hit)
+    travel.abandoned[0] += 1.0

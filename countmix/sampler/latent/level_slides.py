@@ -1,12 +1,15 @@
-"""Sliding for levels whose rows say little, such as subjects with only zeros.
+"""Moving a level whose rows say little, with its residuals held.
 
-The level's residuals are held, so its latent values move with its effect, and the target is the
-prior cut to where they all stay in their bins.
+The level's latent values then move with its effect, and the target is the effect's prior, cut to
+where they all stay in their bins. A draw from the whole prior is taken if it lies there. If not,
+each whitened axis of the deviation is drawn in turn from its truncated normal. Whether the first
+draw fits does not depend on where in that region the effect is, so the choice keeps the target.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,71 +17,85 @@ from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.normal import bin_quantile
 from countmix.native.numerics.random import Stream, uniform
 from countmix.sampler.latent.noise import Noise, Rows, bin_around
-from countmix.sampler.random.evidence import Scratch
-from countmix.sampler.random.labels import relabel
+from countmix.sampler.random.effects import Effects, draw_fresh, has_spread, relabel
 from countmix.sampler.random.levels import Levels
-from countmix.sampler.random.state import Effects, draw_fresh
+
+
+class Slides(NamedTuple):
+    """The chosen levels, and two vectors for the one that is moving."""
+
+    level: np.ndarray
+    direction: np.ndarray  # Of its effect.
+    white: np.ndarray  # Its deviation, whitened by S.
+
+
+def prepare_slides(effects: Effects, chosen: np.ndarray) -> Slides:
+    """For the levels in a list."""
+    size = len(effects.dims)
+    return Slides(level=chosen.astype(np.uint32), direction=np.zeros(size), white=np.zeros(size))
 
 
 @inlined
-def _rise(levels: Levels, s: Scratch, i: int) -> float:
+def _rise(levels: Levels, effects: Effects, direction: np.ndarray, i: int) -> float:
     total = 0.0
-    for a in range(len(s.dims)):
-        total += levels.values[i, a] * s.white[a]
+    for a in range(len(effects.dims)):
+        total += levels.values[i, a] * direction[a]
     return total
 
 
 @kernel
-def _room(rows: Rows, noise: Noise, levels: Levels, s: Scratch, j: int) -> tuple[float, float]:
-    """The multiples of the direction `s.white` by which level j can move."""
+def _room(
+    rows: Rows, noise: Noise, levels: Levels, effects: Effects, direction: np.ndarray, j: int
+) -> tuple[float, float]:
+    """The least and the greatest multiple of a direction by which level j can move."""
     least, most = -math.inf, math.inf
     for place in range(levels.start[j], levels.start[j + 1]):
         i = levels.rows[place]
-        rise = _rise(levels, s, i)
+        rise = _rise(levels, effects, direction, i)
         if rise != 0.0:
-            low, high, _ = bin_around(rows, noise.tables, i, rows.latent[i], 1.0 / rise)
-            least, most = max(least, min(low, high)), min(most, max(low, high))
+            low, high, _ = bin_around(rows, noise, i, rows.latent[i], 1.0 / rise)
+            least = max(least, min(low, high))
+            most = min(most, max(low, high))
     return min(least, 0.0), max(most, 0.0)
 
 
 @inlined
-def _slide(rows: Rows, levels: Levels, effects: Effects, s: Scratch, j: int, by: float) -> None:
+def _slide(
+    rows: Rows, levels: Levels, effects: Effects, direction: np.ndarray, j: int, by: float
+) -> None:
     for place in range(levels.start[j], levels.start[j + 1]):
         i = levels.rows[place]
-        rows.latent[i] += by * _rise(levels, s, i)
-        rows.fitted[i] += by * _rise(levels, s, i)
-    for a in range(len(s.dims)):
-        effects.value[j, a] += by * s.white[a]
+        rise = _rise(levels, effects, direction, i)
+        rows.latent[i] += by * rise
+        rows.fitted[i] += by * rise
+    for a in range(len(effects.dims)):
+        effects.value[j, a] += by * direction[a]
         levels.in_rows[j, a] = effects.value[j, a]
 
 
 @kernel
 def slide_levels(
-    rng: Stream,
-    rows: Rows,
-    noise: Noise,
-    levels: Levels,
-    effects: Effects,
-    s: Scratch,
-    silent: np.ndarray,
+    rng: Stream, rows: Rows, noise: Noise, levels: Levels, effects: Effects, slides: Slides
 ) -> None:
-    """Propose an effect from the whole distribution; then slide along each axis of the spread."""
-    size, spread, deviation = len(s.dims), effects.spread, s.gain[0]
-    for j in silent:
-        k = draw_fresh(rng, effects, s)
+    """Each chosen level in turn. It leaves nothing stale."""
+    size = len(effects.dims)
+    spread, direction = effects.spread, slides.direction
+    for j in slides.level:
+        k = draw_fresh(rng, effects, direction)
         for a in range(size):
-            s.white[a] -= effects.value[j, a]
-        if _room(rows, noise, levels, s, j)[1] > 1.0:
-            _slide(rows, levels, effects, s, j, 1.0)
+            direction[a] -= effects.value[j, a]
+        _, most = _room(rows, noise, levels, effects, direction, j)
+        if most > 1.0:
+            _slide(rows, levels, effects, direction, j, 1.0)
             relabel(effects, j, k)
             continue
-        for a in range(size if spread[0, 0] > 0.0 else 0):
+        for a in range(size if has_spread(effects) else 0):
             now = effects.value[j, a] - effects.atom[effects.label[j], a]
             for b in range(a):
-                now -= spread[a, b] * deviation[b]
+                now -= spread[a, b] * slides.white[b]
             now /= spread[a, a]
             for b in range(size):
-                s.white[b] = spread[b, a]
-            least, most = _room(rows, noise, levels, s, j)
-            deviation[a] = bin_quantile(now + least, now + most, most - least, uniform(rng))
-            _slide(rows, levels, effects, s, j, deviation[a] - now)
+                direction[b] = spread[b, a]
+            least, most = _room(rows, noise, levels, effects, direction, j)
+            slides.white[a] = bin_quantile(now + least, now + most, most - least, uniform(rng))
+            _slide(rows, levels, effects, direction, j, slides.white[a] - now)

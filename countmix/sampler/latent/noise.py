@@ -1,4 +1,11 @@
-"""The rows' latent values, and the parameters of the noise and the rounding."""
+"""The latent values, and the parameters of the noise and the rounding.
+
+    z[i] = eta[i] + s[i] e[i],      log s[i] = log sd + dispersion row i . coefficients,
+
+and row i's count is j exactly when `a(j) <= z[i] < a(j + 1)`. The noise e has mean 0 and variance
+1. It is normal, AR(1), or a mixture of a narrow and a wide normal (see `rounding.mixtures`). Normal
+noise is a mixture whose wide component has no weight.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from countmix.design.arrays import Arrays
+from countmix.design.arrays import Arrays, Residual
 from countmix.design.data.distinct import distinct, row_keys
 from countmix.native.jit.calls import run
 from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.batch import batch
-from countmix.native.numerics.slicing import log_prior
+from countmix.native.numerics.densities import log_prior
+from countmix.priors import Density
 from countmix.rounding.bins import count_bin, offset_and_stretch
 from countmix.rounding.mixtures import WIDE_RATIOS, component_means, narrow_sd
 from countmix.rounding.rounding import Rounding
@@ -21,8 +29,8 @@ from countmix.rounding.rounding import Rounding
 class Rows(NamedTuple):
     """One entry a row."""
 
-    latent: np.ndarray
-    fitted: np.ndarray  # The linear predictor.
+    latent: np.ndarray  # z.
+    fitted: np.ndarray  # eta.
     bin: np.ndarray  # Index into the distinct counts.
     kind: np.ndarray  # Index into the distinct pairs of exposure and dispersion row.
     lag: np.ndarray  # Index into the distinct lags; 0 starts a series, and follows the last row.
@@ -30,31 +38,69 @@ class Rows(NamedTuple):
     offset: np.ndarray  # That component's mean.
 
 
-class Tables(NamedTuple):
-    """What the parameters imply for each distinct count, kind of row, and lag."""
+class Bins(NamedTuple):
+    """Each distinct count's bin, on the scale where `a(j) = (j^power - 1) / power`."""
 
-    bins: np.ndarray  # Lower edge, upper edge, width.
-    kinds: np.ndarray  # Offset, stretch, one over the sd of the narrow component.
-    links: np.ndarray  # Correlation c with the row before, 1 / (1 - c^2), its root, and c times it.
+    counts: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    width: np.ndarray  # Kept apart, as `high - low` may have no digits.
+    power: np.ndarray  # The one that these are for.
+
+
+class Kinds(NamedTuple):
+    """Each distinct pair of exposure and dispersion row. Its edges are `offset + stretch * bin`."""
+
+    log_exposure: np.ndarray
+    dispersion: np.ndarray
+    offset: np.ndarray
+    stretch: np.ndarray
+    inverse_sd: np.ndarray  # Of the narrow component.
+
+
+class Lags(NamedTuple):
+    """Each distinct lag, where `e[i] ~ N(c e[i - 1], 1 - c^2)`. The first is a series' start."""
+
+    steps: np.ndarray
+    correlation: np.ndarray  # c = rho^steps.
+    precision: np.ndarray  # 1 / (1 - c^2).
+    inverse_sd: np.ndarray  # Its root.
+    pull: np.ndarray  # c / (1 - c^2).
+
+
+class Positions(NamedTuple):
+    """Where each parameter is in `Noise.value`."""
+
+    log_sd: int
+    dispersion: int  # The first of its coefficients.
+    rho: int
+    power: int
+    weight_root: int  # See `wide_weight`.
+    shift: int
 
 
 class Noise(NamedTuple):
-    """The parameters are log sd, the dispersion coefficients, rho, power, weight and shift."""
+    """The parameters, and the tables that `refresh` derives from them."""
 
-    value: np.ndarray
-    densities: np.ndarray
-    counts: np.ndarray
-    kinds: np.ndarray  # Log exposure, then the dispersion row.
-    lags: np.ndarray
+    value: np.ndarray  # One vector, so that a step can move any set of them.
+    at: Positions
+    densities: np.ndarray  # The prior of each that is sampled.
     upper: float
     log_reference: float
     ratio: float  # Of the wide component's sd to the narrow one's.
-    tables: Tables
-    built_for: np.ndarray  # The power that the tables hold.
-    bins: np.ndarray  # Room for a batch of rows.
+    bins: Bins
+    kinds: Kinds
+    lags: Lags
+    batch: np.ndarray  # See `native.numerics.batch`.
 
 
-RHO, POWER, WEIGHT, SHIFT = -4, -3, -2, -1
+class Mixture(NamedTuple):
+    """The shape of the noise, in sds of its narrow component."""
+
+    weight: float  # Of the wide component.
+    narrow_mean: float
+    wide_mean: float
+    wide_sharpness: float  # One over the wide component's sd.
 
 
 @inlined
@@ -67,95 +113,108 @@ def wide_weight(root: Any) -> Any:
 
 
 @inlined
-def shape(noise: Noise) -> tuple:
-    """The wide weight, the two means in narrow sds, and the narrow sd over the wide."""
-    weight = wide_weight(noise.value[WEIGHT])
-    narrow, wide = component_means(weight, noise.value[SHIFT])
-    return weight, narrow, wide, 1.0 / noise.ratio
+def mixture_of(noise: Noise) -> Mixture:
+    """At the current parameters."""
+    weight = wide_weight(noise.value[noise.at.weight_root])
+    narrow_mean, wide_mean = component_means(weight, noise.value[noise.at.shift])
+    return Mixture(weight, narrow_mean, wide_mean, 1.0 / noise.ratio)
 
 
 @kernel
-def _log_narrow_share(noise: Noise, shift: float) -> float:
-    return math.log(narrow_sd(wide_weight(noise.value[WEIGHT]), shift, noise.ratio))
+def log_narrow_share(noise: Noise, shift: float) -> float:
+    """The log of the narrow component's sd over that of the whole noise, at this shift."""
+    weight = wide_weight(noise.value[noise.at.weight_root])
+    return math.log(narrow_sd(weight, shift, noise.ratio))
 
 
 @kernel
 def log_narrow_sd(noise: Noise) -> float:
     """The log sd of the narrow component, which for normal noise is the only one."""
-    return noise.value[0] + _log_narrow_share(noise, noise.value[SHIFT])
+    return noise.value[noise.at.log_sd] + log_narrow_share(noise, noise.value[noise.at.shift])
 
 
 @kernel
 def _rescaled(noise: Noise, log_narrow: float) -> tuple[float, float]:
-    shift = noise.value[SHIFT] * math.exp(log_narrow_sd(noise) - log_narrow)
-    return log_narrow - _log_narrow_share(noise, shift), shift
+    shift = noise.value[noise.at.shift] * math.exp(log_narrow_sd(noise) - log_narrow)
+    return log_narrow - log_narrow_share(noise, shift), shift
 
 
 @kernel
 def log_prior_rescaled(noise: Noise, log_narrow: float) -> float:
-    """The log prior, with its Jacobian, of what `rescale` would give."""
+    """The log prior of the narrow sd, given the distance between the components' means.
+
+    That distance is `shift * narrow sd`, so holding it brings the Jacobian `1 / narrow sd`.
+    """
     log_sd, shift = _rescaled(noise, log_narrow)
-    total = log_prior(noise.densities, 0, log_sd)
+    total = log_prior(noise.densities, noise.at.log_sd, log_sd)
     if shift != 0.0:
-        total += log_prior(noise.densities, SHIFT, shift) - log_narrow
+        total += log_prior(noise.densities, noise.at.shift, shift) - log_narrow
     return total
 
 
 @kernel
 def rescale(noise: Noise, log_narrow: float) -> None:
     """Change the components' sds but not their means, so that the rows' offsets still hold."""
-    noise.value[0], noise.value[SHIFT] = _rescaled(noise, log_narrow)
+    log_sd, shift = _rescaled(noise, log_narrow)
+    noise.value[noise.at.log_sd] = log_sd
+    noise.value[noise.at.shift] = shift
     refresh(noise)
 
 
 @kernel
-def refresh_links(noise: Noise, rho: float) -> None:
+def refresh_lags(lags: Lags, rho: float) -> None:
     """Bring the correlations up to date."""
-    links = noise.tables.links
-    for k in range(1, len(noise.lags)):
-        links[k, 0] = rho ** noise.lags[k]
-        links[k, 1] = 1.0 / (1.0 - links[k, 0] ** 2)
-        links[k, 2], links[k, 3] = math.sqrt(links[k, 1]), links[k, 0] * links[k, 1]
+    for k in range(1, len(lags.steps)):
+        lags.correlation[k] = rho ** lags.steps[k]
+        lags.precision[k] = 1.0 / (1.0 - lags.correlation[k] ** 2)
+        lags.inverse_sd[k] = math.sqrt(lags.precision[k])
+        lags.pull[k] = lags.correlation[k] * lags.precision[k]
 
 
 @kernel
 def refresh(noise: Noise) -> None:
     """Bring all tables up to date."""
-    value, bins, kinds = noise.value, noise.tables.bins, noise.tables.kinds
-    power = value[POWER]
-    if power != noise.built_for[0]:
-        noise.built_for[0] = power
-        for k in range(len(bins)):
-            bins[k, 0], bins[k, 1], bins[k, 2] = count_bin(noise.counts[k], noise.upper, power)
-        for k in range(len(kinds)):
-            line = offset_and_stretch(noise.kinds[k, 0], noise.log_reference, power)
-            kinds[k, 0], kinds[k, 1] = line
+    bins, kinds = noise.bins, noise.kinds
+    power = noise.value[noise.at.power]
+    if power != bins.power[0]:
+        bins.power[0] = power
+        for k in range(len(bins.counts)):
+            bins.low[k], bins.high[k], bins.width[k] = count_bin(bins.counts[k], noise.upper, power)
+        for k in range(len(kinds.offset)):
+            line = offset_and_stretch(kinds.log_exposure[k], noise.log_reference, power)
+            kinds.offset[k], kinds.stretch[k] = line
     typical = log_narrow_sd(noise)
-    for k in range(len(kinds)):
+    for k in range(len(kinds.offset)):
         log_sd = typical
-        for column in range(1, noise.kinds.shape[1]):
-            log_sd += value[column] * noise.kinds[k, column]
-        kinds[k, 2] = math.exp(-log_sd)
-    refresh_links(noise, value[RHO])
+        for column in range(kinds.dispersion.shape[1]):
+            log_sd += noise.value[noise.at.dispersion + column] * kinds.dispersion[k, column]
+        kinds.inverse_sd[k] = math.exp(-log_sd)
+    refresh_lags(noise.lags, noise.value[noise.at.rho])
 
 
 @inlined
-def bin_around(rows: Rows, tables: Tables, i: int, centre: float, scale: float) -> tuple:
+def bin_around(rows: Rows, noise: Noise, i: int, centre: float, scale: float) -> tuple:
     """Row i's lower edge, upper edge and width, measured from `centre` and times `scale`."""
     count, kind = rows.bin[i], rows.kind[i]
-    shift, stretch = (tables.kinds[kind, 0] - centre) * scale, tables.kinds[kind, 1] * scale
-    bins = tables.bins
+    shift = (noise.kinds.offset[kind] - centre) * scale
+    stretch = noise.kinds.stretch[kind] * scale
     return (
-        shift + stretch * bins[count, 0],
-        shift + stretch * bins[count, 1],
-        stretch * bins[count, 2],
+        shift + stretch * noise.bins.low[count],
+        shift + stretch * noise.bins.high[count],
+        stretch * noise.bins.width[count],
     )
 
 
 @inlined
-def inverse_sd(rows: Rows, tables: Tables, i: int) -> float:
+def inverse_narrow_sd(rows: Rows, noise: Noise, i: int) -> float:
+    """One over the sd of row i's narrow component."""
+    return noise.kinds.inverse_sd[rows.kind[i]]
+
+
+@inlined
+def inverse_sd(rows: Rows, noise: Noise, i: int) -> float:
     """One over the sd of row i, given its mixture component."""
-    return tables.kinds[rows.kind[i], 2] * rows.sharpness[i]
+    return inverse_narrow_sd(rows, noise, i) * rows.sharpness[i]
 
 
 @inlined
@@ -165,68 +224,125 @@ def deviation(rows: Rows, i: int) -> float:
 
 
 @inlined
-def standardised(rows: Rows, tables: Tables, i: int) -> float:
+def standardised(rows: Rows, noise: Noise, i: int) -> float:
     """Row i's deviation over its sd."""
-    return deviation(rows, i) * inverse_sd(rows, tables, i)
+    return deviation(rows, i) * inverse_sd(rows, noise, i)
 
 
 def jitter(arrays: Arrays) -> float:
     """The sd that remains without noise, to keep systems solvable: 1e-4 of the narrowest bin."""
-    residual, counts = arrays.residual, np.maximum(arrays.residual.counts, 1)
-    rounding = Rounding(
-        np.nan_to_num(residual.power), residual.reference, exposure=residual.exposure
-    )
+    residual = arrays.residual
+    counts = np.maximum(residual.counts, 1)
+    power = np.nan_to_num(residual.power)
+    rounding = Rounding(power, residual.reference, exposure=residual.exposure)
     narrowest = np.min(rounding.threshold(counts + 1) - rounding.threshold(counts))
     return 1e-4 * float(np.clip(narrowest, 1e-6 * arrays.scale, arrays.scale))
 
 
-def parameters(arrays: Arrays) -> int:
-    """How many there are, sampled or not."""
-    return 1 + arrays.residual.dispersion.shape[1] - RHO
+def positions(residual: Residual) -> Positions:
+    """Of all parameters, sampled or not; the shift is the last."""
+    after = 1 + residual.dispersion.shape[1]
+    return Positions(
+        log_sd=0, dispersion=1, rho=after, power=after + 1, weight_root=after + 2, shift=after + 3
+    )
 
 
-def sampled(arrays: Arrays) -> np.ndarray:
+def sampled(residual: Residual) -> np.ndarray:
     """The positions of the parameters that are sampled, in the order of their densities."""
-    size, last = parameters(arrays), {"rho": RHO, "power": POWER, "weight": WEIGHT, "shift": SHIFT}
-    names = enumerate(arrays.residual.densities)
-    return np.array([size + last[name] if name in last else k for k, name in names], int)
+    at = positions(residual)
+    named = {"rho": at.rho, "power": at.power, "weight": at.weight_root, "shift": at.shift}
+    return np.array([named.get(name, k) for k, name in enumerate(residual.densities)], int)
 
 
-def start(arrays: Arrays, generator: np.random.Generator) -> tuple[Rows, Noise]:
+def by_name(residual: Residual, draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Draws of `Noise.value`, as the parameters that a posterior holds."""
+    at = positions(residual)
+    return {
+        "sd": np.exp(draws[:, at.log_sd]),
+        "dispersion": draws[:, at.dispersion : at.rho].copy(),
+        "rho": draws[:, at.rho].copy(),
+        "power": draws[:, at.power].copy(),
+        "shift": draws[:, at.shift].copy(),
+        "weight": wide_weight(draws[:, at.weight_root]),
+    }
+
+
+def index_lags(lags: np.ndarray | None, rows: int) -> tuple[Lags, np.ndarray]:
+    """The distinct lags without correlation, and each row's, with one more for the end."""
+    gaps = np.zeros(rows) if lags is None else np.nan_to_num(lags, posinf=0.0)
+    steps, index = np.unique(np.append(gaps, 0.0), return_inverse=True)
+    table = Lags(
+        steps=steps,
+        correlation=np.zeros(len(steps)),
+        precision=np.ones(len(steps)),
+        inverse_sd=np.ones(len(steps)),
+        pull=np.zeros(len(steps)),
+    )
+    return table, index.astype(np.uint32)
+
+
+def _start_values(arrays: Arrays, generator: np.random.Generator) -> np.ndarray:
+    residual = arrays.residual
+    at = positions(residual)
+    value = np.zeros(at.shift + 1)
+    value[at.log_sd] = math.log(arrays.scale * generator.uniform(0.4, 1.2))
+    value[at.power] = residual.power
+    for name, position, low, high in [
+        ("rho", at.rho, 0.05, 0.6),
+        ("power", at.power, 0.2, 0.9),
+        ("weight", at.weight_root, 0.2, 0.7),
+        ("shift", at.shift, -1.5, -0.5),
+    ]:
+        if name in residual.densities:
+            value[position] = generator.uniform(low, high)
+    return value
+
+
+def start_noise(arrays: Arrays, generator: np.random.Generator) -> tuple[Rows, Noise]:
     """A dispersed starting point, with each latent value inside its bin."""
-    residual, size = arrays.residual, len(arrays.cell)
+    residual = arrays.residual
+    size = len(arrays.cell)
     counts, count = np.unique(residual.counts, return_inverse=True)
-    kinds = np.column_stack([np.log(residual.exposure), residual.dispersion])
-    first, kind = distinct(row_keys(kinds))
-    gaps = np.zeros(size) if residual.lags is None else np.nan_to_num(residual.lags, posinf=0.0)
-    lags, lag = np.unique(np.append(gaps, 0.0), return_inverse=True)
-
-    value = np.zeros(parameters(arrays))
-    value[0] = math.log(arrays.scale * generator.uniform(0.4, 1.2))
-    value[RHO] = generator.uniform(0.05, 0.6) if residual.lags is not None else 0.0
-    value[POWER] = generator.uniform(0.2, 0.9) if math.isnan(residual.power) else residual.power
-    value[WEIGHT] = generator.uniform(0.2, 0.7) if "weight" in residual.densities else 0.0
-    value[SHIFT] = generator.uniform(-1.5, -0.5) if "shift" in residual.densities else 0.0
-    densities = np.zeros((len(value), 8))
-    densities[sampled(arrays)] = np.reshape(list(residual.densities.values()), (-1, 8))
-    links = np.tile([0.0, 1.0, 1.0, 0.0], (len(lags), 1))
-    tables = Tables(np.zeros((len(counts), 3)), np.zeros((len(first), 3)), links)
+    log_exposure = np.log(residual.exposure)
+    first, kind = distinct(row_keys(np.column_stack([log_exposure, residual.dispersion])))
+    lags, lag = index_lags(residual.lags, size)
+    value = _start_values(arrays, generator)
+    width = len(Density._fields)
+    densities = np.zeros((len(value), width))
+    densities[sampled(residual)] = np.reshape(list(residual.densities.values()), (-1, width))
     noise = Noise(
-        value,
-        densities,
-        counts.astype(float),
-        kinds[first],
-        lags,
-        float(residual.upper),
-        math.log(residual.reference),
-        WIDE_RATIOS.get(residual.kind, 1.0),
-        tables,
-        np.array([np.nan]),
-        batch(),
+        value=value,
+        at=positions(residual),
+        densities=densities,
+        upper=float(residual.upper),
+        log_reference=math.log(residual.reference),
+        ratio=WIDE_RATIOS.get(residual.kind, 1.0),
+        bins=Bins(
+            counts=counts.astype(float),
+            low=np.zeros(len(counts)),
+            high=np.zeros(len(counts)),
+            width=np.zeros(len(counts)),
+            power=np.array([np.nan]),
+        ),
+        kinds=Kinds(
+            log_exposure=log_exposure[first],
+            dispersion=np.ascontiguousarray(residual.dispersion[first]),
+            offset=np.zeros(len(first)),
+            stretch=np.zeros(len(first)),
+            inverse_sd=np.zeros(len(first)),
+        ),
+        lags=lags,
+        batch=batch(),
     )
     run(refresh, noise)
-
-    rounding = Rounding(value[POWER], residual.reference, exposure=residual.exposure)
-    indices = (index.astype(np.uint32) for index in (count, kind, lag))
-    latent = rounding.threshold(residual.counts + 0.5)
-    return Rows(latent, np.zeros(size), *indices, np.ones(size), np.zeros(size)), noise  # type: ignore[call-arg]
+    rounding = Rounding(value[noise.at.power], residual.reference, exposure=residual.exposure)
+    rows = Rows(
+        latent=rounding.threshold(residual.counts + 0.5),
+        fitted=np.zeros(size),
+        bin=count.astype(np.uint32),
+        kind=kind.astype(np.uint32),
+        lag=lag,
+        sharpness=np.ones(size),
+        offset=np.zeros(size),
+    )
+    return rows, noise

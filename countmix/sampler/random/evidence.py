@@ -1,7 +1,15 @@
-"""Gaussian likelihoods of small vectors, and integrating a normal prior out of them.
+"""Gaussian likelihoods of short vectors, and integrating a normal prior out of them.
 
-`dims` is a tuple with one entry for each effect of a level. Its length is part of its type, so the
-loops over it unroll, and random intercepts compile to scalar arithmetic.
+A unit has the likelihood `exp(b'x - x'A x / 2)`. Under the prior `x ~ N(centre, R R')`, let
+
+    M M' = I + R'A R,     K = inv(M) R',     w = K b.
+
+With the centre at zero, the posterior is `x ~ N(K'w, K'K)` and the evidence is
+`exp(w'w / 2) / det M`. As a function of the centre, the evidence is again such a likelihood, with
+
+    A - (K A)'(K A)   and   b - (K A)'w.
+
+None of this inverts R, so R may be zero.
 """
 
 from __future__ import annotations
@@ -17,106 +25,121 @@ from countmix.native.numerics.random import Stream, normal
 
 
 class Evidence(NamedTuple):
-    """For each unit, the likelihood `exp(linear' u - u' precision u / 2)`."""
+    """The likelihoods of several units."""
 
-    precision: np.ndarray
-    linear: np.ndarray
+    precision: np.ndarray  # A, by unit.
+    linear: np.ndarray  # b, by unit.
 
 
-class Scratch(NamedTuple):
-    """What `condition` leaves: the posterior covariance is `gain' gain`."""
+class Conditional(NamedTuple):
+    """One unit combined with its prior, as `condition` leaves it."""
 
+    # One entry for each entry of x. A tuple's length is part of its type, so loops over it unroll,
+    # and random intercepts compile to scalar arithmetic.
     dims: tuple
-    gain: np.ndarray
-    white: np.ndarray
-    matrix: np.ndarray
+    root: np.ndarray  # M, with the reciprocals of its diagonal.
+    gain: np.ndarray  # K.
+    white: np.ndarray  # w.
+    gain_precision: np.ndarray  # K A, after `pass_to_centre`.
 
 
-def evidence(units: int, size: int) -> Evidence:
+def no_evidence(units: int, size: int) -> Evidence:
     """No information on any unit."""
-    return Evidence(np.zeros((units, size, size)), np.zeros((units, size)))
+    return Evidence(precision=np.zeros((units, size, size)), linear=np.zeros((units, size)))
 
 
-def scratch(size: int) -> Scratch:
-    """Room for vectors of this size."""
-    return Scratch((0,) * size, np.zeros((size, size)), np.zeros(size), np.zeros((size, size)))
+def blank_conditional(size: int) -> Conditional:
+    """For vectors of this size."""
+    return Conditional(
+        dims=(0,) * size,
+        root=np.zeros((size, size)),
+        gain=np.zeros((size, size)),
+        white=np.zeros(size),
+        gain_precision=np.zeros((size, size)),
+    )
 
 
 @inlined
-def condition(s: Scratch, units: Evidence, j: int, root: np.ndarray) -> float:
-    """Combine unit j with the prior `N(0, root root')`; return `det(I + root' A root)^(-1/2)`."""
-    size, shrinkage = len(s.dims), 1.0
+def condition(out: Conditional, units: Evidence, j: int, prior_root: np.ndarray) -> float:
+    """Find M, K and w for unit j, a row of each at a time. Returns `1 / det M`."""
+    size = len(out.dims)
+    shrinkage = 1.0
     for a in range(size):
         for b in range(a + 1):
             total = 1.0 if a == b else 0.0
             for k in range(size):
                 for m in range(size):
-                    total += root[k, a] * units.precision[j, k, m] * root[m, b]
+                    total += prior_root[k, a] * units.precision[j, k, m] * prior_root[m, b]
             for k in range(b):
-                total -= s.matrix[a, k] * s.matrix[b, k]
-            s.matrix[a, b] = 1.0 / math.sqrt(total) if a == b else total * s.matrix[b, b]
-        shrinkage *= s.matrix[a, a]
+                total -= out.root[a, k] * out.root[b, k]
+            out.root[a, b] = 1.0 / math.sqrt(total) if a == b else total * out.root[b, b]
+        shrinkage *= out.root[a, a]
         white = 0.0
         for b in range(size):
-            total = root[b, a]
+            total = prior_root[b, a]
             for k in range(a):
-                total -= s.matrix[a, k] * s.gain[k, b]
-            s.gain[a, b] = total * s.matrix[a, a]
-            white += s.gain[a, b] * units.linear[j, b]
-        s.white[a] = white
+                total -= out.root[a, k] * out.gain[k, b]
+            out.gain[a, b] = total * out.root[a, a]
+            white += out.gain[a, b] * units.linear[j, b]
+        out.white[a] = white
     return shrinkage
 
 
 @inlined
-def explained(s: Scratch) -> float:
-    """After `condition`: the log evidence, apart from the determinant."""
+def explained(conditional: Conditional) -> float:
+    """`w'w / 2`: the log evidence, apart from the determinant."""
     total = 0.0
-    for a in range(len(s.dims)):
-        total += s.white[a] * s.white[a]
+    for a in range(len(conditional.dims)):
+        total += conditional.white[a] * conditional.white[a]
     return 0.5 * total
 
 
 @inlined
-def remainder(s: Scratch, units: Evidence, j: int, out: Evidence) -> None:
-    """After `condition`: the likelihood of the prior's mean. Leaves `gain A` in `matrix`."""
-    size = len(s.dims)
+def pass_to_centre(conditional: Conditional, units: Evidence, j: int, out: Evidence) -> None:
+    """After `condition`: write the likelihood of the prior's centre as unit j of `out`."""
+    size = len(conditional.dims)
+    product = conditional.gain_precision
     for a in range(size):
         for b in range(size):
             total = 0.0
             for k in range(size):
-                total += s.gain[a, k] * units.precision[j, k, b]
-            s.matrix[a, b] = total
+                total += conditional.gain[a, k] * units.precision[j, k, b]
+            product[a, b] = total
     for a in range(size):
         total = units.linear[j, a]
         for k in range(size):
-            total -= s.matrix[k, a] * s.white[k]
+            total -= product[k, a] * conditional.white[k]
         out.linear[j, a] = total
         for b in range(size):
             total = units.precision[j, a, b]
             for k in range(size):
-                total -= s.matrix[k, a] * s.matrix[k, b]
+                total -= product[k, a] * product[k, b]
             out.precision[j, a, b] = total
 
 
 @kernel
-def absorb(s: Scratch, units: Evidence, root: np.ndarray, out: Evidence) -> float:
-    """Integrate a normal deviation out of every unit, and return the log evidence."""
-    total, product = 0.0, 1.0
+def integrate_out(
+    conditional: Conditional, units: Evidence, prior_root: np.ndarray, out: Evidence
+) -> float:
+    """Write each unit's likelihood of its centre, and return the log evidence at centres of zero."""
+    total = 0.0
+    product = 1.0  # Of determinants, to spare a logarithm for each.
     for j in range(len(units.linear)):
-        product *= condition(s, units, j, root)
-        total += explained(s)
-        remainder(s, units, j, out)
+        product *= condition(conditional, units, j, prior_root)
+        total += explained(conditional)
+        pass_to_centre(conditional, units, j, out)
         if product < 1e-100:
-            total, product = total + math.log(product), 1.0
+            total += math.log(product)
+            product = 1.0
     return total + math.log(product)
 
 
 @inlined
-def add_unit(s: Scratch, to: Evidence, k: int, units: Evidence, j: int, sign: float) -> None:
-    """Add unit j to unit k of another set, or take it out."""
-    for a in range(len(s.dims)):
+def add_unit(dims: tuple, to: Evidence, k: int, units: Evidence, j: int, sign: float) -> None:
+    """Multiply unit k of one set by unit j of another, or with `sign` -1 divide it."""
+    for a in range(len(dims)):
         to.linear[k, a] += sign * units.linear[j, a]
-        for b in range(len(s.dims)):
+        for b in range(len(dims)):
             to.precision[k, a, b] += sign * units.precision[j, a, b]
 
 
@@ -128,31 +151,46 @@ def clear(units: Evidence) -> None:
 
 
 @kernel
-def pool(s: Scratch, units: Evidence, label: np.ndarray, out: Evidence) -> None:
-    """Sum the units by label."""
+def pool(dims: tuple, units: Evidence, label: np.ndarray, out: Evidence) -> None:
+    """Multiply the units by label."""
     clear(out)
     for j in range(len(label)):
-        add_unit(s, out, label[j], units, j, 1.0)
+        add_unit(dims, out, label[j], units, j, 1.0)
 
 
 @inlined
-def log_likelihood(s: Scratch, units: Evidence, j: int, points: np.ndarray, k: int) -> float:
-    """Of unit j, at row k of `points`."""
+def log_likelihood(dims: tuple, units: Evidence, j: int, points: np.ndarray, k: int) -> float:
+    """`b'x - x'A x / 2` for unit j, where x is row k of `points`."""
     total = 0.0
-    for a in range(len(s.dims)):
+    for a in range(len(dims)):
         slope = units.linear[j, a]
-        for b in range(len(s.dims)):
+        for b in range(len(dims)):
             slope -= 0.5 * units.precision[j, a, b] * points[k, b]
         total += slope * points[k, a]
     return total
 
 
 @inlined
-def draw_deviation(rng: Stream, s: Scratch, noise: float, out: np.ndarray, j: int) -> None:
-    """After `condition`: a posterior draw into row j, or with `noise` 0 the posterior mean."""
-    for a in range(len(s.dims)):
+def draw_deviation(
+    rng: Stream, conditional: Conditional, noise: float, out: np.ndarray, j: int
+) -> None:
+    """After `condition`: write `K'(w + noise e)` to row j. With `noise` 0 it is the mean."""
+    size = len(conditional.dims)
+    for a in range(size):
         out[j, a] = 0.0
-    for a in range(len(s.dims)):
-        white = s.white[a] + noise * normal(rng)
-        for b in range(len(s.dims)):
-            out[j, b] += s.gain[a, b] * white
+    for a in range(size):
+        white = conditional.white[a] + noise * normal(rng)
+        for b in range(size):
+            out[j, b] += conditional.gain[a, b] * white
+
+
+@inlined
+def whiten(dims: tuple, root: np.ndarray, vector: np.ndarray) -> float:
+    """Overwrite a vector with `inv(root)` times it, and return its squared length."""
+    squares = 0.0
+    for a in range(len(dims)):
+        for b in range(a):
+            vector[a] -= root[a, b] * vector[b]
+        vector[a] /= root[a, a]
+        squares += vector[a] ** 2
+    return squares

@@ -1,7 +1,14 @@
 """Interweaving for nested factors (Yu and Meng, 2011).
 
-Each inner level's total effect is held, so the rows do not move, and the outer factor is updated
-as though those totals were its data, and the inner spread their noise.
+An outer level's effect acts on its inner levels as `H u_outer`. Each inner level's total,
+`t[j] = deviation[j] + H u_outer`, is held, so no row moves and the counts play no part. Then
+
+    t[j] ~ N(H u_outer, S S'),     with the inner factor's S,
+
+is the likelihood of the outer effects, and the outer factor takes its usual Gibbs steps on that.
+Before them, a slice step trades variance between the factors, with the outer effects integrated
+out. Its x is the change in the log of the outer sd over the inner S, and their variances keep their
+sum, so in log sds the map has a Jacobian of one.
 """
 
 from __future__ import annotations
@@ -12,30 +19,43 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import Grouping
+from countmix.native.jit.calls import Call
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.algebra import copy, copy_scaled
 from countmix.native.numerics.random import Stream
 from countmix.native.numerics.slicing import Slicer, slice_step, slicer
-from countmix.sampler.random.evidence import Evidence, clear, evidence
+from countmix.sampler.random.effects import Effects, FactorEvidence
+from countmix.sampler.random.evidence import Evidence, clear, no_evidence, whiten
+from countmix.sampler.random.factor import Factor
 from countmix.sampler.random.levels import Levels
-from countmix.sampler.random.scales import Scales, log_evidence, rescale
-from countmix.sampler.random.state import Effects, Likelihood
+from countmix.sampler.random.scales import Scales, log_evidence, log_sd_count, shift_log_sds
+from countmix.sampler.run.step import Step
 
 
 class Nesting(NamedTuple):
-    """Each inner level's outer level, and the outer columns in terms of the inner ones."""
+    """How two factors nest, and the likelihood of the totals at the S that the step starts from."""
 
-    parent: np.ndarray
-    mapping: np.ndarray
-    white: np.ndarray  # The mapping and one deviation, whitened by the inner spread.
-    unscaled: Evidence
-    sums: np.ndarray  # Of the whitened totals: their number and their squares.
-    before: np.ndarray  # Both factors' scales.
-    point: np.ndarray
+    parent: np.ndarray  # Each inner level's outer level.
+    mapping: np.ndarray  # H: inner effects by outer effects.
+    white_mapping: np.ndarray  # The transpose of inv(S) H.
+    white_total: np.ndarray  # inv(S) t[j], for one level.
+    squares: np.ndarray  # Their sum of squares over all levels; one number.
+    at_start: Evidence  # Of the outer effects.
+    inner_before: np.ndarray  # Both factors' scales at the start.
+    outer_before: np.ndarray
+    point: np.ndarray  # x.
     tuning: Slicer
 
 
-def prepare(outer: Grouping, inner: Grouping) -> Nesting | None:
+class Part(NamedTuple):
+    """One of the two factors."""
+
+    effects: Effects
+    scales: Scales
+    levels: Levels
+
+
+def find_nesting(outer: Grouping, inner: Grouping) -> Nesting | None:
     """The nesting, if the inner factor's deviations can stand in for the outer effects."""
     parent = np.zeros(inner.levels, np.uint32)
     parent[inner.level] = outer.level
@@ -44,92 +64,106 @@ def prepare(outer: Grouping, inner: Grouping) -> Nesting | None:
     mapping = np.linalg.lstsq(inner.values, outer.values, rcond=None)[0]
     if np.abs(inner.values @ mapping - outer.values).max() > 1e-9:
         return None
-    white = np.zeros((len(mapping), mapping.shape[1] + 1))
-    unscaled, sums = (
-        evidence(outer.levels, mapping.shape[1]),
-        np.array([inner.levels * len(mapping), 0.0]),
+    most_scales = (max(mapping.shape) + 2) ** 2
+    return Nesting(
+        parent=parent,
+        mapping=np.ascontiguousarray(mapping),
+        white_mapping=np.zeros(mapping.T.shape),
+        white_total=np.zeros(len(mapping)),
+        squares=np.zeros(1),
+        at_start=no_evidence(outer.levels, mapping.shape[1]),
+        inner_before=np.zeros(most_scales),
+        outer_before=np.zeros(most_scales),
+        point=np.zeros(1),
+        tuning=slicer(np.ones(1)),
     )
-    room = np.zeros((2, (max(mapping.shape) + 2) ** 2)), np.zeros(1), slicer(np.ones(1))
-    return Nesting(parent, np.ascontiguousarray(mapping), white, unscaled, sums, *room)
 
 
 @kernel
-def gather_totals(nesting: Nesting, inner: Effects, outer: Effects, data: Likelihood) -> None:
-    """The likelihood of the outer effects, from the inner deviations."""
-    white, size = nesting.white, len(data.s.dims)
-    clear(nesting.unscaled)
-    nesting.sums[1] = 0.0
+def gather_totals(nesting: Nesting, inner: Effects, outer: Effects) -> None:
+    """Sum `A = H'inv(S S') H` and `b = H'inv(S S') t[j]` over each outer level's inner levels."""
+    white_mapping, total = nesting.white_mapping, nesting.white_total
+    inner_size, outer_size = len(inner.dims), len(outer.dims)
+    for b in range(outer_size):
+        for a in range(inner_size):
+            white_mapping[b, a] = nesting.mapping[a, b]
+        whiten(inner.dims, inner.spread, white_mapping[b])
+    clear(nesting.at_start)
+    nesting.squares[0] = 0.0
     for j in range(len(nesting.parent)):
         parent = nesting.parent[j]
-        for a in range(len(white)):
-            white[a, size] = inner.value[j, a] - inner.atom[inner.label[j], a]
-            for b in range(size):
-                white[a, b] = nesting.mapping[a, b]
-                white[a, size] += nesting.mapping[a, b] * outer.value[parent, b]
-            for b in range(size + 1):
-                for k in range(a):
-                    white[a, b] -= inner.spread[a, k] * white[k, b]
-                white[a, b] /= inner.spread[a, a]
-            nesting.sums[1] += white[a, size] ** 2
-            for b in range(size):
-                nesting.unscaled.linear[parent, b] += white[a, b] * white[a, size]
-                for c in range(size):
-                    nesting.unscaled.precision[parent, b, c] += white[a, b] * white[a, c]
+        for a in range(inner_size):
+            total[a] = inner.value[j, a] - inner.atom[inner.label[j], a]
+            for b in range(outer_size):
+                total[a] += nesting.mapping[a, b] * outer.value[parent, b]
+        nesting.squares[0] += whiten(inner.dims, inner.spread, total)
+        for a in range(inner_size):
+            for b in range(outer_size):
+                nesting.at_start.linear[parent, b] += white_mapping[b, a] * total[a]
+                for c in range(outer_size):
+                    product = white_mapping[b, a] * white_mapping[c, a]
+                    nesting.at_start.precision[parent, b, c] += product
 
 
 @kernel
-def _target(x: np.ndarray, given: tuple) -> float:
-    """x is the change in the log of the outer sd over the inner one; their variances keep their sum."""
-    nesting, inner, inner_scales, outer, scales, data, share = given
-    change = -0.5 * math.log(1.0 - share + share * math.exp(2.0 * x[0]))
-    total = rescale(inner_scales, inner, nesting.before[0], len(inner.spread), change)
-    total += rescale(
-        scales, outer, nesting.before[1], len(scales.value) - len(scales.pairs), change + x[0]
+def _target(point: np.ndarray, given: tuple) -> float:
+    """Sets both factors' scales, and the outer effects' evidence, for this x."""
+    nesting, inner, outer, evidence, outer_share = given
+    x = point[0]
+    change = -0.5 * math.log(1.0 - outer_share + outer_share * math.exp(2.0 * x))  # In log S.
+    inner_size = len(inner.effects.dims)
+    total = shift_log_sds(inner.scales, inner.effects, nesting.inner_before, inner_size, change)
+    total += shift_log_sds(
+        outer.scales, outer.effects, nesting.outer_before, log_sd_count(outer.scales), change + x
     )
-    weight = math.exp(-2.0 * change)
-    copy_scaled(data.level.precision, weight, nesting.unscaled.precision)
-    copy_scaled(data.level.linear, weight, nesting.unscaled.linear)
-    total -= nesting.sums[0] * change + 0.5 * weight * nesting.sums[1]
-    return total + log_evidence(outer, data, data.level)
+    sharpening = math.exp(-2.0 * change)
+    copy_scaled(evidence.effects.precision, sharpening, nesting.at_start.precision)
+    copy_scaled(evidence.effects.linear, sharpening, nesting.at_start.linear)
+    total -= inner.effects.value.size * change + 0.5 * sharpening * nesting.squares[0]
+    return total + log_evidence(outer.effects, evidence)
 
 
 @kernel
 def trade_variance(
-    rng: Stream,
-    nesting: Nesting,
-    inner: Effects,
-    inner_scales: Scales,
-    outer: Effects,
-    scales: Scales,
-    data: Likelihood,
+    rng: Stream, nesting: Nesting, inner: Part, outer: Part, evidence: FactorEvidence
 ) -> None:
-    """Move variance between the factors, with the outer effects integrated out. Draw those next."""
-    variance, x = outer.spread[0, 0] ** 2 + outer.base[0, 0] ** 2, nesting.point
-    given = (
-        nesting,
-        inner,
-        inner_scales,
-        outer,
-        scales,
-        data,
-        variance / (variance + inner.spread[0, 0] ** 2),
-    )
-    copy(nesting.before[0], inner_scales.value)
-    copy(nesting.before[1], scales.value)
-    x[0] = 0.0
-    slice_step(rng, nesting.tuning, _target, given, x, _target(x, given))
+    """The slice step. The outer effects are stale, and `evidence` is ready for drawing them."""
+    outer_variance = outer.effects.spread[0, 0] ** 2 + outer.effects.base[0, 0] ** 2
+    outer_share = outer_variance / (outer_variance + inner.effects.spread[0, 0] ** 2)
+    given = (nesting, inner, outer, evidence, outer_share)
+    copy(nesting.inner_before, inner.scales.value)
+    copy(nesting.outer_before, outer.scales.value)
+    nesting.point[0] = 0.0
+    slice_step(rng, nesting.tuning, _target, given, nesting.point, _target(nesting.point, given))
 
 
 @kernel
-def restore_totals(
-    nesting: Nesting, inner: Effects, inner_levels: Levels, outer: Effects, outer_levels: Levels
-) -> None:
+def restore_totals(nesting: Nesting, inner: Part, outer: Part) -> None:
     """Take the change in the outer effects out of the inner ones."""
     for j in range(len(nesting.parent)):
         parent = nesting.parent[j]
         for b in range(nesting.mapping.shape[1]):
-            change = outer.value[parent, b] - outer_levels.in_rows[parent, b]
+            change = outer.effects.value[parent, b] - outer.levels.in_rows[parent, b]
             for a in range(len(nesting.mapping)):
-                inner.value[j, a] -= nesting.mapping[a, b] * change
-    copy(inner_levels.in_rows, inner.value)
-    copy(outer_levels.in_rows, outer.value)
+                inner.effects.value[j, a] -= nesting.mapping[a, b] * change
+    copy(inner.levels.in_rows, inner.effects.value)
+    copy(outer.levels.in_rows, outer.effects.value)
+
+
+class Interweave(Step):
+    """The outer factor given the inner totals, as above. It leaves nothing stale."""
+
+    def __init__(self, rng: Stream, nesting: Nesting, inner: Factor, outer: Factor) -> None:
+        self.rng = rng
+        self.nesting = nesting
+        self.inner = inner
+        self.outer = outer
+
+    def calls(self) -> list[Call]:
+        inner, outer = (Part(f.effects, f.scales, f.levels) for f in (self.inner, self.outer))
+        return [
+            Call(gather_totals, self.nesting, inner.effects, outer.effects),
+            Call(trade_variance, self.rng, self.nesting, inner, outer, self.outer.evidence),
+            *self.outer.gibbs_calls(self.rng),
+            Call(restore_totals, self.nesting, inner, outer),
+        ]

@@ -1,4 +1,13 @@
-"""Gibbs step: a factor's sds and correlations, with its effects and atoms integrated out."""
+"""A factor's sds and correlations.
+
+Effect a has an sd s[a] for its deviation and b[a] for its atom, and both share the correlations.
+The prior is for the total `sqrt(s^2 + b^2)`, and the deviations' share `s^2 / (s^2 + b^2)` is
+`Beta(3, 1)`. With the Jacobian, the density of (log s, log b) is
+
+    p(log total) share^3 (1 - share).
+
+Correlations are sampled as canonical partial correlations, which are free within (-1, 1).
+"""
 
 from __future__ import annotations
 
@@ -9,120 +18,141 @@ import numpy as np
 
 from countmix.design.arrays import Grouping
 from countmix.native.jit.calls import run
-from countmix.native.jit.compiler import kernel
+from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import copy, fill
+from countmix.native.numerics.densities import log_prior
 from countmix.native.numerics.random import Stream, gamma, uniform
-from countmix.native.numerics.slicing import Slicer, log_prior, slice_step, slicer
-from countmix.sampler.random.evidence import Evidence, Scratch, absorb, pool
-from countmix.sampler.random.state import Effects, Likelihood
+from countmix.native.numerics.slicing import Slicer, slice_step, slicer
+from countmix.sampler.random.effects import Effects, FactorEvidence, has_atoms
+from countmix.sampler.random.evidence import integrate_out, pool, whiten
 
 SPREAD_SHAPE = 3.0  # Tight clusters have to be shown by the data.
+_ABSENT = -1
 
 
 class Scales(NamedTuple):
-    """The log sds of the deviations, those of the atoms, and canonical partial correlations.
-
-    The two sds of an effect share one prior: their total has the stated density, and the
-    deviations' share of the total variance is `Beta(SPREAD_SHAPE, 1)`.
-    """
+    """`value` holds the log sds that the distribution has, and then the partial correlations."""
 
     value: np.ndarray
-    densities: np.ndarray
-    spread_at: int  # Where each kind of log sd begins, or -1.
-    base_at: int
-    pairs: np.ndarray
+    densities: np.ndarray  # Of each effect's total sd, and then of each partial correlation.
+    spread_at: int  # Where the deviations' log sds begin in `value`, if it has them.
+    base_at: int  # Where the atoms' do.
+    pairs: np.ndarray  # The row and column of each partial correlation.
     tuning: Slicer
 
 
-def start(grouping: Grouping, distribution: str, sds: np.ndarray, effects: Effects) -> Scales:
+def start_scales(
+    grouping: Grouping, distribution: str, sds: np.ndarray, effects: Effects
+) -> Scales:
     """Uncorrelated effects with these sds."""
-    size, pairs = (
-        grouping.values.shape[1],
-        np.array(list(grouping.correlations), int).reshape(-1, 2),
+    size = grouping.values.shape[1]
+    pairs = np.array(list(grouping.correlations), int).reshape(-1, 2)
+    spread_at, base_at = {"normal": (0, _ABSENT), "dp": (_ABSENT, 0), "dp_mixture": (0, size)}[
+        distribution
+    ]
+    log_sds = np.resize(np.log(sds), max(spread_at, base_at) + size)
+    value = np.concatenate([log_sds, np.zeros(len(pairs))])
+    scales = Scales(
+        value=value,
+        densities=np.array([*grouping.sd_densities, *grouping.correlations.values()]),
+        spread_at=spread_at,
+        base_at=base_at,
+        pairs=pairs,
+        tuning=slicer(np.full(len(value), 0.3)),
     )
-    places = {"normal": (0, -1), "dp": (-1, 0), "dp_mixture": (0, size)}[distribution]
-    logs = np.resize(np.log(sds), max(places) + size)
-    value = np.concatenate([logs, np.zeros(len(pairs))])
-    densities = np.array([*grouping.sd_densities, *grouping.correlations.values()])
-    scales = Scales(value, densities, *places, pairs, slicer(np.full(len(value), 0.3)))
     run(set_roots, value, scales, effects)
     return scales
 
 
+@inlined
+def log_sd_count(scales: Scales) -> int:
+    """How many entries of `value` are log sds."""
+    return len(scales.value) - len(scales.pairs)
+
+
 @kernel
 def set_roots(x: np.ndarray, scales: Scales, effects: Effects) -> float:
-    """Write both Cholesky factors, and return the log prior density."""
-    spread, base, size = effects.spread, effects.base, len(effects.base)
-    total, pairs = 0.0, len(scales.pairs)
+    """Write S and B for the scales x, and return their log prior density."""
+    spread, base = effects.spread, effects.base
+    size = len(base)
+    total = 0.0
     fill(spread, 0.0)
-    for k in range(pairs):
-        partial = x[len(x) - pairs + k]
+    for k in range(len(scales.pairs)):
+        partial = x[log_sd_count(scales) + k]
         total += log_prior(scales.densities, size + k, partial)
         spread[scales.pairs[k, 0], scales.pairs[k, 1]] = partial
     for a in range(size):
-        own = math.exp(x[scales.spread_at + a]) if scales.spread_at >= 0 else 0.0
-        shared = math.exp(x[scales.base_at + a]) if scales.base_at >= 0 else 0.0
+        own = math.exp(x[scales.spread_at + a]) if scales.spread_at != _ABSENT else 0.0
+        shared = math.exp(x[scales.base_at + a]) if scales.base_at != _ABSENT else 0.0
         variance = own * own + shared * shared
         total += log_prior(scales.densities, a, 0.5 * math.log(variance))
-        if scales.spread_at >= 0 and scales.base_at >= 0:
+        if scales.spread_at != _ABSENT and scales.base_at != _ABSENT:
             total += math.log((own * own / variance) ** SPREAD_SHAPE * shared * shared / variance)
-        left, spread[a, a] = 1.0, 1.0
+        # Row a of the correlations' root: each partial correlation takes its share of what is left.
+        left = 1.0
+        spread[a, a] = 1.0
         for b in range(a + 1):
             entry = spread[a, b] * math.sqrt(left)
             left -= entry * entry
-            spread[a, b], base[a, b] = own * entry, shared * entry
+            spread[a, b] = own * entry
+            base[a, b] = shared * entry
     return total
 
 
 @kernel
-def rescale(
+def shift_log_sds(
     scales: Scales, effects: Effects, before: np.ndarray, count: int, change: float
 ) -> float:
-    """Add to the first `count` log sds, and return the log prior density."""
+    """Set the first `count` log sds to `before + change`, and return the log prior density."""
     for k in range(count):
         scales.value[k] = before[k] + change
     return set_roots(scales.value, scales, effects)
 
 
 @kernel
-def log_evidence(effects: Effects, data: Likelihood, level: Evidence) -> float:
-    """Of the levels' likelihood, with the deviations and atoms integrated out."""
-    total = absorb(data.s, level, effects.spread, data.smoothed)
-    if effects.base[0, 0] > 0.0:
-        pool(data.s, data.smoothed, effects.label, data.cluster)
-        total += absorb(data.s, data.cluster, effects.base, data.spare)
+def log_evidence(effects: Effects, evidence: FactorEvidence) -> float:
+    """Of `evidence.effects`, with deviations and atoms integrated out. Sets the other evidence."""
+    conditional = evidence.conditional
+    total = integrate_out(conditional, evidence.effects, effects.spread, evidence.members)
+    if has_atoms(effects):
+        pool(effects.dims, evidence.members, effects.label, evidence.atoms)
+        total += integrate_out(conditional, evidence.atoms, effects.base, evidence.centres)
     return total
 
 
 @kernel
-def _target(x: np.ndarray, given: tuple[Scales, Effects, Likelihood]) -> float:
-    scales, effects, data = given
+def log_density(x: np.ndarray, given: tuple[Scales, Effects, FactorEvidence]) -> float:
+    """`log p(x) + log_evidence`, which sets S, B and `evidence.members` for x."""
+    scales, effects, evidence = given
     total = set_roots(x, scales, effects)
-    return total + log_evidence(effects, data, data.level) if total > -math.inf else -math.inf
+    return total + log_evidence(effects, evidence) if total > -math.inf else -math.inf
 
 
 @kernel
-def draw_scales(rng: Stream, scales: Scales, effects: Effects, data: Likelihood) -> None:
-    """Also leaves `data.smoothed` up to date for the steps that follow."""
-    given = (scales, effects, data)
-    slice_step(rng, scales.tuning, _target, given, scales.value, _target(scales.value, given))
+def draw_scales(rng: Stream, scales: Scales, effects: Effects, evidence: FactorEvidence) -> None:
+    """Slice step on `log_density`, given the labels. The effects and atoms are stale after it."""
+    given = (scales, effects, evidence)
+    current = log_density(scales.value, given)
+    slice_step(rng, scales.tuning, log_density, given, scales.value, current)
 
 
 @kernel
 def draw_spread(
-    rng: Stream, scales: Scales, effects: Effects, s: Scratch, before: np.ndarray
+    rng: Stream, scales: Scales, effects: Effects, deviation: np.ndarray, before: np.ndarray
 ) -> None:
-    """Metropolis step: the size of the spread given the deviations, proposed under a flat prior."""
-    size, spread, squares = len(s.dims), effects.spread, 0.0
+    """Metropolis step: multiply S by c, given the deviations.
+
+    With Q the sum of the N squared whitened deviations, a flat prior on log c gives the proposal
+    `Q / (2 c^2) ~ Gamma(N / 2)`. The ratio of the real priors accepts it.
+    """
+    size = len(effects.dims)
+    squares = 0.0
     for j in range(len(effects.label)):
         for a in range(size):
-            s.white[a] = effects.value[j, a] - effects.atom[effects.label[j], a]
-            for b in range(a):
-                s.white[a] -= spread[a, b] * s.white[b]
-            s.white[a] /= spread[a, a]
-            squares += s.white[a] ** 2
+            deviation[a] = effects.value[j, a] - effects.atom[effects.label[j], a]
+        squares += whiten(effects.dims, effects.spread, deviation)
     change = 0.5 * math.log(0.5 * squares / gamma(rng, 0.5 * effects.value.size))
     copy(before, scales.value)
-    level = rescale(scales, effects, before, size, 0.0) + math.log(uniform(rng))
-    if not rescale(scales, effects, before, size, change) > level:
-        rescale(scales, effects, before, size, 0.0)
+    level = shift_log_sds(scales, effects, before, size, 0.0) + math.log(uniform(rng))
+    if not shift_log_sds(scales, effects, before, size, change) > level:
+        shift_log_sds(scales, effects, before, size, 0.0)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from countmix.design.arrays import Arrays
 from countmix.native.jit.calls import Call
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.algebra import copy
-from countmix.sampler.latent.sweep import Sweep
+from countmix.sampler.run.sampler import Sampler
 
 _MOST_LEVEL_VALUES = 20_000_000
 
@@ -26,22 +29,37 @@ def _keep(source: np.ndarray, kept: np.ndarray, every: int, clock: np.ndarray) -
     clock[0] += 1
 
 
+class _Source(NamedTuple):
+    values: np.ndarray
+    stride: int = 1
+
+
+def _sources(sampler: Sampler, stride: int) -> dict[str, _Source]:
+    predictor = sampler.predictor
+    sources = {
+        "coefficients": _Source(predictor.system.value),
+        "parameters": _Source(sampler.parameters),
+    }
+    for own in predictor.blocks:
+        sources[f"hyper/{own.block.name}"] = _Source(own.smooth.value)
+    for factor in predictor.factors:
+        name = factor.grouping.name
+        sources[f"tail/{name}"] = _Source(factor.tail)
+        for field in ("atom", "weight", "size", "spread"):
+            sources[f"{field}/{name}"] = _Source(getattr(factor.effects, field))
+        for field in ("value", "label"):
+            sources[f"{field}/{name}"] = _Source(getattr(factor.effects, field), stride)
+    return sources
+
+
 def recorders(
-    sweep: Sweep, draws: int, thin: int, stride: int
+    sampler: Sampler, draws: int, thin: int, stride: int
 ) -> tuple[dict[str, np.ndarray], list[Call]]:
-    """Arrays for the draws, and the steps that fill them."""
-    sources = {"coefficients": (sweep.system.value, 1), "noise": (sweep.noise.value, 1)}
-    for block, (_, _, smooth) in zip(sweep.arrays.blocks, sweep.smooths, strict=True):
-        sources[f"hyper/{block.name}"] = (smooth.value, 1)
-    for factor in sweep.factors:
-        name, effects = factor.grouping.name, factor.effects
-        sources[f"tail/{name}"] = (factor.tail, 1)
-        for field in ("atom", "weight", "size", "spread", "value", "label"):
-            every = stride if field in ("value", "label") else 1
-            sources[f"{field}/{name}"] = (getattr(effects, field), every)
-    kept, calls = {}, []
-    for name, (source, every) in sources.items():
-        kept[name] = np.zeros((-(-draws // every), *source.shape), source.dtype)
-        flat = kept[name].reshape(len(kept[name]), source.size)
-        calls.append(Call(_keep, source.reshape(-1), flat, every * thin, np.zeros(1, np.int64)))
+    """Arrays for the draws, and the kernels that fill them."""
+    kept = {}
+    calls = []
+    for name, (values, every) in _sources(sampler, stride).items():
+        kept[name] = np.zeros((math.ceil(draws / every), *values.shape), values.dtype)
+        flat = kept[name].reshape(len(kept[name]), values.size)
+        calls.append(Call(_keep, values.reshape(-1), flat, every * thin, np.zeros(1, np.int64)))
     return kept, calls

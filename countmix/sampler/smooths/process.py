@@ -11,64 +11,59 @@ from countmix.design.arrays import ProcessBlock
 from countmix.design.terms.smooths.kernels import NUGGET, correlation, farthest
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.algebra import Envelope, cholesky, envelope, invert
-from countmix.native.numerics.random import Stream
-from countmix.sampler.coefficients.system import System
-from countmix.sampler.coefficients.truncated_hmc import Walls
-from countmix.sampler.latent import nugget
-from countmix.sampler.smooths import smoothness
-from countmix.sampler.smooths.smoothness import Smooth
+from countmix.sampler.smooths.smoothness import BlockPrecision
 
 
 class Process(NamedTuple):
-    """The hyperparameters are an sd, and one length scale in all or one for each axis."""
+    """The covariance is `sd^2 R`. The inverse of R is kept until a length scale changes."""
 
     nodes: np.ndarray
     kernel: int
-    inverse: Envelope  # Of the correlation matrix.
-    built_for: np.ndarray  # One over each axis's length scale, and half the log determinant.
+    inverse: Envelope
+    rates: np.ndarray  # One over each axis's length scale, as `inverse` has them.
+    half_log_determinant: np.ndarray  # Of R; one number.
 
 
 def prepare(block: ProcessBlock) -> Process:
-    """The block as its kernels read it."""
-    inverse = envelope(np.ones((block.size, block.size), bool))
-    nodes = np.ascontiguousarray(block.nodes)
-    return Process(nodes, block.kernel, inverse, np.zeros(nodes.shape[1] + 1))
+    """The block as its kernel reads it."""
+    return Process(
+        nodes=np.ascontiguousarray(block.nodes),
+        kernel=block.kernel,
+        inverse=envelope(np.ones((block.size, block.size), bool)),
+        rates=np.zeros(block.nodes.shape[1]),
+        half_log_determinant=np.zeros(1),
+    )
 
 
 @kernel
-def precision(x: np.ndarray, process: Process, out: np.ndarray) -> float:
-    """Write the precision, and return half its log determinant."""
-    nodes, values, built = process.nodes, process.inverse.values, process.built_for
+def _invert_correlations(process: Process) -> None:
+    nodes = process.nodes
+    values = process.inverse.values
+    for i in range(len(nodes)):
+        for j in range(i):
+            squared = 0.0
+            for axis in range(nodes.shape[1]):
+                squared += ((nodes[i, axis] - nodes[j, axis]) * process.rates[axis]) ** 2
+            values[i, j] = correlation(min(squared, farthest(process.kernel)), process.kernel)
+        values[i, i] = 1.0 + NUGGET
+    process.half_log_determinant[0] = cholesky(process.inverse)
+    invert(process.inverse)
+
+
+@kernel
+def build(process: Process, precision: BlockPrecision) -> None:
+    """The hyperparameters are the logs of the sd, and of one length scale or one for each axis."""
+    h, out = precision.hyper, precision.matrix
+    log_sd = h[0]
     stale = False
-    for axis in range(nodes.shape[1]):
-        rate = math.exp(-x[min(axis + 1, len(x) - 1)])
-        stale, built[axis] = stale or rate != built[axis], rate
+    for axis in range(len(process.rates)):
+        rate = math.exp(-h[min(axis + 1, len(h) - 1)])
+        stale = stale or rate != process.rates[axis]
+        process.rates[axis] = rate
     if stale:
-        for i in range(len(nodes)):
-            for j in range(i):
-                squared = 0.0
-                for axis in range(nodes.shape[1]):
-                    squared += ((nodes[i, axis] - nodes[j, axis]) * built[axis]) ** 2
-                values[i, j] = correlation(min(squared, farthest(process.kernel)), process.kernel)
-            values[i, i] = 1.0 + NUGGET
-        built[-1] = cholesky(process.inverse)
-        invert(process.inverse)
-    weight = math.exp(-2.0 * x[0])
+        _invert_correlations(process)
+    inverse_variance = math.exp(-2.0 * log_sd)
     for i in range(len(out)):
         for j in range(i + 1):
-            out[i, j] = weight * values[i, j]
-    return -built[-1] - len(out) * x[0]
-
-
-@kernel
-def update(rng: Stream, process: Process, smooth: Smooth, system: System, walls: Walls) -> None:
-    """Draw the sd and the length scales."""
-    smoothness.update(rng, precision, process, smooth, system, walls)
-
-
-@kernel
-def update_with_noise(
-    rng: Stream, process: Process, smooth: Smooth, system: System, walls: Walls, given: tuple
-) -> None:
-    """Draw those together with the residual sd."""
-    nugget.update(rng, precision, process, smooth, system, walls, given)
+            out[i, j] = inverse_variance * process.inverse.values[i, j]
+    precision.half_log_determinant[0] = -process.half_log_determinant[0] - len(out) * log_sd

@@ -1,24 +1,31 @@
-"""Gibbs step: the hyperparameters of a penalised block, with its coefficients integrated out.
+"""The hyperparameters h of a penalised block, with its coefficients integrated out.
 
-The block's coefficients and the fixed effects keep their whitened distance from their conditional
-mean, so they move along. Without walls that is the collapsed update; with walls it stays valid.
-Each kind of block supplies a kernel that writes its prior precision.
+Let b be the block's coefficients together with the fixed effects, if those are few. Under the
+Gaussian likelihood (G, r) of `coefficients.system`, b has the precision `L L' = G + P(h)` and lies
+`inv(L') w(h)` short of its mean, where `w(h) = inv(L) (r + P m - P beta)`. Integrating b out gives
+
+    log p(h | rest) = log p(h) + log det P(h) / 2 - beta'P(h) beta / 2 - log det L + w'w / 2.
+
+A slice step moves h, and b follows so that w keeps its value: `d = inv(L') (w(h) - w(h_start))`.
+As w is standard normal whatever h is, that is the collapsed update. Unlike a fresh draw of b, it
+stays valid under constraints, which cut the target to the h whose d they allow.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from countmix.design.arrays import Block
+from countmix.native.jit.calls import Handle, invoke
 from countmix.native.jit.compiler import kernel, unsigned
 from countmix.native.numerics.algebra import (
     Envelope,
     add_scaled,
     cholesky,
+    copy,
     dot,
     envelope,
     fill,
@@ -26,158 +33,176 @@ from countmix.native.numerics.algebra import (
     solve_lower,
     solve_upper,
 )
+from countmix.native.numerics.densities import log_prior
 from countmix.native.numerics.random import Stream
-from countmix.native.numerics.slicing import Slicer, log_prior, slice_step, slicer
-from countmix.sampler.coefficients.system import System, move
-from countmix.sampler.coefficients.truncated_hmc import Walls, allows, use_room
+from countmix.native.numerics.slicing import Slicer, slice_step, slicer
+from countmix.sampler.coefficients.constraints import Constraints, allows, use_room
+from countmix.sampler.coefficients.system import System, move, multiply_prior
 
 _MOST_FIXED_ALONG = 40
+
+
+class BlockPrecision(NamedTuple):
+    """The prior precision of one copy of a block, which its kind's kernel builds."""
+
+    hyper: np.ndarray  # The h to build it for.
+    matrix: np.ndarray
+    half_log_determinant: np.ndarray  # One number, up to a constant.
 
 
 class Smooth(NamedTuple):
     """One penalised block."""
 
-    value: np.ndarray  # The logs of its hyperparameters.
-    densities: np.ndarray
-    start: int
+    value: np.ndarray  # h: the logs of its sd, and of any other hyperparameters.
+    densities: np.ndarray  # Their priors.
+    start: int  # Its first column.
     copies: int
-    precision: np.ndarray  # Of one copy.
-    columns: np.ndarray  # The coefficients that move along.
-    factor: Envelope
-    work: np.ndarray
+    precision: BlockPrecision
+    build: Handle  # Builds that.
+    columns: np.ndarray  # Where b is in beta.
+    root: Envelope  # L.
+    whitened: np.ndarray  # w at the h that was last evaluated.
+    whitened_start: np.ndarray
+    change: np.ndarray  # d, among all coefficients, at the h that was last evaluated.
+    product: np.ndarray  # A matrix times beta or d.
     tuning: Slicer
 
 
-def start(block: Block, at: int, fixed: int, system: System, rng: np.random.Generator) -> Smooth:
-    """Dispersed hyperparameters for the block whose columns begin at `at`."""
-    size, end = len(system.value), at + block.size * block.copies
-    columns = np.r_[at:end, size - fixed * (fixed <= _MOST_FIXED_ALONG) : size]
+def start_smooth(
+    block: Block,
+    precision: BlockPrecision,
+    build: Handle,
+    at: int,
+    fixed: int,
+    system: System,
+    rng: np.random.Generator,
+) -> Smooth:
+    """Dispersed hyperparameters for the block whose columns begin at `at`; a monotone one slopes."""
+    size = len(system.value)
+    end = at + block.size * block.copies
+    along = fixed if fixed <= _MOST_FIXED_ALONG else 0
+    columns = np.r_[at:end, size - along : size]
     ramp = np.linspace(-0.1, 0.1, block.size) * math.exp(block.typical[0]) * block.order
     system.value[at:end] = np.tile(ramp, block.copies)
     return Smooth(
-        block.typical + rng.uniform(-0.5, 0.5, len(block.typical)),
-        np.array(block.densities),
-        at,
-        block.copies,
-        np.zeros((block.size, block.size)),
-        columns,
-        envelope(columns >= system.factor.first[columns, None]),
-        np.zeros((2, len(columns))),
-        slicer(np.full(len(block.typical), 0.4)),
+        value=block.typical + rng.uniform(-0.5, 0.5, len(block.typical)),
+        densities=np.array(block.densities),
+        start=at,
+        copies=block.copies,
+        precision=precision,
+        build=build,
+        columns=columns,
+        root=envelope(columns >= system.root.first[columns, None]),
+        whitened=np.zeros(len(columns)),
+        whitened_start=np.zeros(len(columns)),
+        change=np.zeros(size),
+        product=np.zeros(size),
+        tuning=slicer(np.full(len(block.typical), 0.4)),
     )
 
 
 @kernel
 def install(smooth: Smooth, system: System) -> None:
-    """Write the block's precision into the prior of all coefficients."""
-    size = len(smooth.precision)
+    """Write the block's precision into P, once for each copy."""
+    size = len(smooth.precision.matrix)
     for k in range(smooth.copies):
         at = smooth.start + k * size
         for i in range(size):
             for j in range(i + 1):
-                system.prior[at + i, at + j] = smooth.precision[i, j]
+                system.prior_precision[at + i, at + j] = smooth.precision.matrix[i, j]
 
 
 @kernel
-def lend_sd(smooth: Smooth, log_sds: np.ndarray, at: int) -> None:
-    """Enter the sd among those that grow with a marginal move."""
-    log_sds[at] = smooth.value[0]
-
-
-@kernel
-def grow_sd(smooth: Smooth, system: System, log_factor: np.ndarray) -> None:
-    """Follow a marginal move."""
-    smooth.value[0] += log_factor[1]
-    size, shrink = len(smooth.precision), math.exp(-2.0 * log_factor[1])
-    for i in range(size):
-        for j in range(i + 1):
-            firm = system.firm[smooth.start + i, smooth.start + j]
-            smooth.precision[i, j] = firm + shrink * (smooth.precision[i, j] - firm)
+def _log_evidence(smooth: Smooth, system: System, tempering: float) -> float:
+    """`-beta'P beta / 2 - log det L + w'w / 2`, with G and r times `tempering`. Sets P, L and w."""
+    root = smooth.root
+    columns = smooth.columns
     install(smooth, system)
-
-
-@kernel
-def _log_evidence(smooth: Smooth, system: System, weight: float) -> float:
-    """Integrate the moving coefficients out. Leaves the whitened way to their mean in `work`."""
-    factor, columns, whitened, pull = smooth.factor, smooth.columns, smooth.work[0], system.work[0]
-    install(smooth, system)
-    multiply_symmetric(system.prior, system.factor.first, system.value, pull)
+    multiply_prior(system, system.value, smooth.product)
     total = 0.0
     for a in range(len(columns)):
         i = columns[a]
-        total -= 0.5 * pull[i] * system.value[i]
-        whitened[a] = weight * system.score[i] + system.prior_pull[i] - pull[i]
-        for b in range(0 if factor.dense else factor.first[a], a + 1):
+        total -= 0.5 * smooth.product[i] * system.value[i]
+        smooth.whitened[a] = (
+            tempering * system.score[i] + system.prior_linear[i] - smooth.product[i]
+        )
+        for b in range(0 if root.dense else root.first[a], a + 1):
             j = unsigned(columns[b])
-            factor.values[a, b] = weight * system.gram[i, j] + system.prior[i, j]
-    total -= cholesky(factor)
-    solve_lower(factor, whitened)
-    return total + 0.5 * dot(whitened, whitened, 0, len(columns))
+            root.values[a, b] = tempering * system.gram[i, j] + system.prior_precision[i, j]
+    total -= cholesky(root)
+    solve_lower(root, smooth.whitened)
+    return total + 0.5 * dot(smooth.whitened, smooth.whitened, 0, len(columns))
 
 
 @kernel
-def _follow(smooth: Smooth, system: System) -> None:
-    """Leave in `system.work[1]` the change in all coefficients that keeps the whitened distance."""
-    local, change = smooth.work[0], system.work[1]
-    add_scaled(local, -1.0, smooth.work[1], 0, len(local))
-    solve_upper(smooth.factor, local)
-    fill(change, 0.0)
-    for a in range(len(local)):
-        change[smooth.columns[a]] = local[a]
-
-
-@kernel
-def log_density(
-    x: np.ndarray, build: Callable, kind: Any, smooth: Smooth, system: System, weight: float
-) -> float:
-    """Of the hyperparameters, with the likelihood's precision times `weight`."""
+def _log_density(h: np.ndarray, smooth: Smooth, system: System, tempering: float) -> float:
     total = 0.0
-    for k in range(len(x)):
-        total += log_prior(smooth.densities, k, x[k])
+    for k in range(len(h)):
+        total += log_prior(smooth.densities, k, h[k])
     if not total > -1e100:
         return -math.inf
-    total += smooth.copies * build(x, kind, smooth.precision)
-    return total + _log_evidence(smooth, system, weight)
+    copy(smooth.precision.hyper, h)
+    invoke(smooth.build)
+    total += smooth.copies * smooth.precision.half_log_determinant[0]
+    return total + _log_evidence(smooth, system, tempering)
 
 
 @kernel
-def log_density_within(
-    x: np.ndarray,
-    build: Callable,
-    kind: Any,
+def begin(smooth: Smooth, system: System) -> float:
+    """Hold w, and return the log density at the current h: NaN, and counted, if L does not exist."""
+    current = _log_density(smooth.value, smooth, system, 1.0)
+    copy(smooth.whitened_start, smooth.whitened)
+    if math.isnan(current):
+        system.failures[0] += 1
+    return current
+
+
+@kernel
+def log_density_following(
+    h: np.ndarray,
     smooth: Smooth,
     system: System,
-    walls: Walls,
-    weight: float,
+    constraints: Constraints,
+    tempering: float,
 ) -> float:
-    """The same, or minus infinity if the coefficients could not follow."""
-    total = log_density(x, build, kind, smooth, system, weight)
+    """After `begin`: the log density at h, which sets `smooth.change` to d and P to P(h)."""
+    total = _log_density(h, smooth, system, tempering)
     if not total > -math.inf:
         return -math.inf
-    _follow(smooth, system)
-    return total if allows(walls, system.work[1]) else -math.inf
+    local = smooth.whitened
+    add_scaled(local, -1.0, smooth.whitened_start, 0, len(local))
+    solve_upper(smooth.root, local)
+    fill(smooth.change, 0.0)
+    for a in range(len(local)):
+        smooth.change[smooth.columns[a]] = local[a]
+    return total if allows(constraints, smooth.change) else -math.inf
 
 
 @kernel
-def _target(x: np.ndarray, given: tuple) -> float:
-    build, kind, smooth, system, walls = given
-    return log_density_within(x, build, kind, smooth, system, walls, 1.0)
+def adopt_change(smooth: Smooth, system: System, constraints: Constraints) -> None:
+    """Add d to beta, and measure r and the constraints from there. Leaves the rows stale."""
+    move(system, smooth.change)
+    use_room(constraints, smooth.change)
+    multiply_symmetric(system.gram, system.root.first, smooth.change, smooth.product)
+    add_scaled(system.score, -1.0, smooth.product, 0, len(smooth.product))
 
 
 @kernel
-def update(
-    rng: Stream, build: Callable, kind: Any, smooth: Smooth, system: System, walls: Walls
+def _target(h: np.ndarray, given: tuple) -> float:
+    smooth, system, constraints = given
+    return log_density_following(h, smooth, system, constraints, 1.0)
+
+
+@kernel
+def draw_hyperparameters(
+    rng: Stream,
+    smooth: Smooth,
+    system: System,
+    constraints: Constraints,
 ) -> None:
-    """`build(x, kind, out)` writes a precision and returns half its log determinant."""
-    current = log_density(smooth.value, build, kind, smooth, system, 1.0)
-    if math.isnan(current):
-        return
-    for a in range(len(smooth.columns)):
-        smooth.work[1, a] = smooth.work[0, a]
-    given = (build, kind, smooth, system, walls)
-    slice_step(rng, smooth.tuning, _target, given, smooth.value, current)
-    change, loss = system.work[1], system.work[0]
-    move(system, change)
-    use_room(walls, change)
-    multiply_symmetric(system.gram, system.factor.first, change, loss)
-    add_scaled(system.score, -1.0, loss, 0, len(loss))
+    """One slice step. Its last evaluation is at the new h, so d and P belong to that."""
+    current = begin(smooth, system)
+    if not math.isnan(current):
+        given = (smooth, system, constraints)
+        slice_step(rng, smooth.tuning, _target, given, smooth.value, current)
+        adopt_change(smooth, system, constraints)

@@ -9,11 +9,7 @@ import numpy as np
 
 from countmix.design.arrays import SplineBlock
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.random import Stream
-from countmix.sampler.coefficients.system import System
-from countmix.sampler.coefficients.truncated_hmc import Walls
-from countmix.sampler.smooths import smoothness
-from countmix.sampler.smooths.smoothness import Smooth
+from countmix.sampler.smooths.smoothness import BlockPrecision
 
 
 class Spline(NamedTuple):
@@ -21,25 +17,24 @@ class Spline(NamedTuple):
 
     base: np.ndarray
     penalty: np.ndarray
-    rank: int
+    rank: int  # Of the penalty.
 
 
 def prepare(block: SplineBlock) -> Spline:
-    """The block as its kernels read it."""
-    return Spline(np.ascontiguousarray(block.base), np.ascontiguousarray(block.penalty), block.rank)
+    """The block as its kernel reads it."""
+    return Spline(
+        base=np.ascontiguousarray(block.base),
+        penalty=np.ascontiguousarray(block.penalty),
+        rank=block.rank,
+    )
 
 
 @kernel
-def precision(x: np.ndarray, spline: Spline, out: np.ndarray) -> float:
-    """Write the precision, and return half its log determinant up to a constant."""
-    weight = math.exp(-2.0 * x[0])
-    for i in range(len(out)):
+def build(spline: Spline, precision: BlockPrecision) -> None:
+    """The only hyperparameter is the log sd."""
+    log_sd = precision.hyper[0]
+    smoothing = math.exp(-2.0 * log_sd)
+    for i in range(len(precision.matrix)):
         for j in range(i + 1):
-            out[i, j] = spline.base[i, j] + weight * spline.penalty[i, j]
-    return -spline.rank * x[0]
-
-
-@kernel
-def update(rng: Stream, spline: Spline, smooth: Smooth, system: System, walls: Walls) -> None:
-    """Draw the smoothness."""
-    smoothness.update(rng, precision, spline, smooth, system, walls)
+            precision.matrix[i, j] = spline.base[i, j] + smoothing * spline.penalty[i, j]
+    precision.half_log_determinant[0] = -spline.rank * log_sd

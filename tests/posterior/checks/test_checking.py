@@ -57,7 +57,9 @@ def test_loo_matches_refits(formula):
     loo, refits = fit.loo().pointwise, fit.kfold(len(data), progress=False).pointwise
     assert np.abs(loo - refits).mean() < 0.04
     assert loo.sum() == pytest.approx(refits.sum(), abs=0.7)
-    assert loo.sum() < fit.log_predictive().sum() - 1 or "ar1" in formula
+    gain = loo.sum() - fit.log_predictive().sum()
+    # A row that is left out still has its neighbours in the series, which log_predictive ignores.
+    assert gain > 1 if "ar1" in formula else gain < -1
 
 
 def test_an_influential_row_gets_a_pareto_warning():

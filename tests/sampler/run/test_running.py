@@ -11,9 +11,14 @@ import pandas as pd
 import pytest
 
 import countmix as cm
+from countmix.design.assemble import assemble
 from countmix.native.jit import calls
-from countmix.sampler.random import state
+from countmix.sampler.adaptation.latent import LatentSampler
+from countmix.sampler.coefficients.truncated_hmc import draw_within, prepare_trajectory
+from countmix.sampler.random import effects
 from countmix.sampler.run import record
+from countmix.sampler.run.step import calls_of
+from countmix.sampler.smooths.smoothness import draw_hyperparameters
 from tests.conftest import short_fit
 
 FORMULA = "seizures ~ period + (1|subject)"
@@ -59,7 +64,7 @@ def test_a_short_run_names_the_parameter_and_the_mend(epilepsy):
 
 
 def test_too_few_atoms_are_noticed_and_added(epilepsy, monkeypatch):
-    monkeypatch.setattr(state, "slots_for", lambda grouping: 4)
+    monkeypatch.setattr(effects, "slots_for", lambda grouping: 4)
     posterior = short_fit(FORMULA, epilepsy)._posterior
     assert posterior["weights/0"].shape[1] >= 16
     assert posterior["tail/0"].mean() < 1e-3
@@ -79,7 +84,7 @@ def test_a_script_without_a_guard_or_a_writable_cache(tmp_path):
         "print(cm.fit('y ~ 1', {'y': [3, 4, 5, 4, 6] * 9}, transform='identity', "
         "seed=1).params.iloc[0])\n"
     )
-    root = os.path.dirname(os.path.dirname(os.path.dirname(calls.__file__)))
+    root = os.path.dirname(os.path.dirname(cm.__file__))
     done = subprocess.run(
         [sys.executable, tmp_path / "script.py"],
         capture_output=True,
@@ -125,3 +130,23 @@ def test_defaults_converge_on_the_papers_designs(formula, data):
     watched = cm.fit(formula, data(), seed=1)._watched
     assert watched.ess_bulk.min() > 400
     assert watched.r_hat.max() < 1.02
+
+
+def test_abandoned_paths_and_singular_steps_are_counted(ovary):
+    arrays = assemble(
+        cm.CountMix.from_formula("follicles ~ bs(time, monotone='decreasing')", ovary)._design
+    )
+    sampler = LatentSampler(arrays, np.random.SeedSequence(1))
+    predictor = sampler.predictor
+    sweep = calls.Program(calls_of(sampler.steps()))
+    sweep(5)
+    assert sampler.tallies()["failures"] == sampler.tallies()["abandoned"] == 0
+    predictor.order.up[:] = -1e-3  # With `down` near zero, no change is inside.
+    predictor.order.matrix.value[:] = 0.0
+    path = prepare_trajectory(predictor.system, predictor.order, predictor.order_travel)
+    calls.run(draw_within, predictor.rng, predictor.system, predictor.order, path)
+    assert sampler.tallies()["abandoned"] == pytest.approx(1 / 6)
+    predictor.system.gram[:] = np.nan
+    smooth = predictor.blocks[0].smooth
+    calls.run(draw_hyperparameters, predictor.rng, smooth, predictor.system, predictor.order)
+    assert sampler.tallies()["failures"] == 1

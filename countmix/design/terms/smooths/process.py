@@ -183,7 +183,7 @@ class Process(Smooth):
 
     def beyond_basis(self, rows: Frame) -> np.ndarray | None:
         x = self._unit(self.places(rows))
-        level, multiplier = self.copy_and_weight(rows)
+        level, multiplier = self.copy_and_multiplier(rows)
         uncovered = np.diff(self._interpolate(x).indptr) == 0
         return np.column_stack([multiplier * uncovered, level, x]) if uncovered.any() else None
 

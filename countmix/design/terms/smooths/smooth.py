@@ -123,7 +123,7 @@ class Smooth(ABC):
     def _multiplier(self, rows: Frame) -> np.ndarray:
         return np.prod([np.ones(len(rows)), *(rows.numbers(f) for f in self.times)], axis=0)
 
-    def copy_and_weight(self, rows: Frame) -> tuple[np.ndarray, np.ndarray]:
+    def copy_and_multiplier(self, rows: Frame) -> tuple[np.ndarray, np.ndarray]:
         """Each row's level of `by`, and the number that its curve is multiplied by.
 
         A cell of `by` that has no curve gets a multiplier of zero.
@@ -148,7 +148,7 @@ class Smooth(ABC):
     def matrix(self, rows: Frame) -> sparse.csr_array:
         """The term's columns."""
         basis = self._basis(self.places(rows), rows.notes)
-        level, multiplier = self.copy_and_weight(rows)
+        level, multiplier = self.copy_and_multiplier(rows)
         lengths = np.diff(basis.indptr)
         parts = (
             basis.data * np.repeat(multiplier, lengths),

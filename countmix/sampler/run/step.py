@@ -1,0 +1,28 @@
+"""The interface of a step, so that a sweep is a list of them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+from countmix.native.jit.calls import Call
+
+
+class Step(ABC):
+    """A Markov transition that leaves the posterior unchanged.
+
+    Its constructor prepares its arrays, `calls` runs it, and `retune` adapts it during warm-up.
+    Its docstring gives its target, what it integrates out, and what it leaves stale.
+    """
+
+    @abstractmethod
+    def calls(self) -> list[Call]:
+        """The kernels of one transition, in order."""
+
+    def retune(self) -> None:  # noqa: B027
+        """Adapt to the draws since the last call. With no new draws, it does nothing."""
+
+
+def calls_of(steps: Iterable[Step]) -> list[Call]:
+    """The kernels of steps, one step after another."""
+    return [call for step in steps for call in step.calls()]
