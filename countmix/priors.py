@@ -19,6 +19,7 @@ __all__ = [
     "HalfStudentT",
     "LogNormal",
     "Normal",
+    "StudentT",
 ]
 
 
@@ -26,8 +27,9 @@ class Density(NamedTuple):
     """A prior as the sampler reads it, up to a constant.
 
     Between finite bounds the log density is `a log(x - low) + b log(high - x^c)`. Otherwise, with
-    `y = x - centre`, it is `a y - b exp(c y) - d log(1 + exp(c y)) - q y^2`. A positive parameter
-    is sampled as its logarithm, and its density here includes the Jacobian.
+    `y = x - centre`, it is `a y - b exp(c y) - d log(1 + exp(c y)) - q y^2`. If `t` is not 0, the
+    last term is `t log(1 + q y^2)`. A positive parameter is sampled as its logarithm, and its density
+    here includes the Jacobian.
     """
 
     low: float = -math.inf
@@ -38,6 +40,7 @@ class Density(NamedTuple):
     c: float = 0.0
     d: float = 0.0
     q: float = 0.0
+    t: float = 0.0
 
     def in_units_of(self, unit: float) -> Density:
         """The density of a positive parameter's logarithm after it is divided by `unit`."""
@@ -75,6 +78,20 @@ class Normal(Prior):
 
     def _density(self) -> Density:
         return Density(centre=self.mean, q=0.5 / self.sd**2)
+
+
+@dataclass(frozen=True, repr=False)
+class StudentT(Prior):
+    """A Student t, for a dispersion coefficient: mostly near its mean, but free to be far."""
+
+    df: float
+    mean: float
+    scale: float
+    _support = "real"
+    _signed = ("mean",)
+
+    def _density(self) -> Density:
+        return Density(centre=self.mean, q=1 / (self.df * self.scale**2), t=(self.df + 1) / 2)
 
 
 @dataclass(frozen=True, repr=False)

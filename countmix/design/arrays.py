@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from countmix.families.loglinear import LogLinear
 from countmix.priors import Density
 
 
@@ -20,9 +21,8 @@ class Block:
     densities: list[Density]  # Of the logs of the hyperparameters; the first is an sd.
     typical: np.ndarray  # Where those logs start.
     order: int  # 1 if each set must increase, -1 if it must decrease, otherwise 0.
-    base: (
-        np.ndarray
-    )  # The prior precision is this plus a matrix of rank `rank` over the sd squared.
+    # The prior precision is `base` plus a matrix of rank `rank` over the sd squared.
+    base: np.ndarray
     rank: int
 
 
@@ -69,6 +69,9 @@ class Residual:
     lags: np.ndarray | None  # Behind the row before; infinite where a series starts.
     # Those that apply of "sd", one a dispersion column, "rho", "power", "weight" and "shift".
     densities: dict[str, Density]
+    # Under the log link. Its parameters' keys are then those of `densities`, with the dispersion
+    # columns' names and "rho", and `kind`, `reference` and `power` do not apply.
+    family: LogLinear | None = None
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ class Parameter:
     valid: Range
     # From its prior to the density on the scale that it is sampled on.
     density: Callable[[Any], Density] = lambda prior: prior._density()
+    # From that scale back to its own. The spread parameter is sampled as its logarithm.
+    natural: Callable[[np.ndarray], np.ndarray] = lambda sampled: sampled
 
 
 class Meaning(NamedTuple):

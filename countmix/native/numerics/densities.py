@@ -8,7 +8,7 @@ import numpy as np
 
 from countmix.native.jit.compiler import kernel
 
-LOW, HIGH, CENTRE, A, B, C, D, Q = range(8)  # The columns: the fields of `priors.Density`.
+LOW, HIGH, CENTRE, A, B, C, D, Q, T = range(9)  # The columns: the fields of `priors.Density`.
 _LARGEST_EXPONENT = 300.0  # Beyond it the density counts as zero, so that nothing overflows.
 
 
@@ -17,7 +17,8 @@ def log_prior(densities: np.ndarray, k: int, x: float) -> float:
     """The log density at x of the prior in row k, up to a constant.
 
     Between finite bounds it is `a log(x - low) + b log(high - x^c)`. Otherwise, with
-    `y = x - centre`, it is `a y - b exp(c y) - d log(1 + exp(c y)) - q y^2`.
+    `y = x - centre`, it is `a y - b exp(c y) - d log(1 + exp(c y)) - q y^2`, where a Student
+    t has `t log(1 + q y^2)` as the last term.
     """
     a = densities[k, A]
     b = densities[k, B]
@@ -28,6 +29,8 @@ def log_prior(densities: np.ndarray, k: int, x: float) -> float:
             return -math.inf
         return a * math.log(x - low) + b * math.log(high - (x if c == 1.0 else x**c))
     y = x - densities[k, CENTRE]
+    if densities[k, T] != 0.0:
+        return -densities[k, T] * math.log1p(densities[k, Q] * y * y)
     if abs(c * y) > _LARGEST_EXPONENT:
         return -math.inf
     grown = math.exp(c * y)

@@ -26,7 +26,10 @@ _MOST_TRIES = 100_000
 
 
 def _draw(density: Density, size: int, rng: np.random.Generator) -> np.ndarray:
-    low, high, centre, a, b, c, d, q = density
+    low, high, centre, a, b, c, d, q, t = density
+    if t:
+        df = 2 * t - 1
+        return centre + rng.standard_t(df, size) / math.sqrt(df * q)
     if high < math.inf:
         return low + (high - low) * rng.beta((a + 1) / c, b + 1, size) ** (1 / c)
     if q:

@@ -1,0 +1,78 @@
+"""What all families with a log link share: `mu = exposure * exp(linear predictor)` is the mean."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from countmix.families.distribution import Distribution
+from countmix.families.evaluation import Inputs, LogProbabilities, NoiseBins
+from countmix.families.family import Family
+from countmix.native.jit.calls import Call
+
+
+class LogLinear(Family):
+    """A subclass gives the distribution of a count with a known mean, for sampling and prediction.
+
+    With `upper`, mu is the mean before counts are capped. It holds no data, and can be pickled.
+    """
+
+    scale_name = "log link"
+    axis_label = "Log rate"
+    mean_exponent = False  # See `Inputs.mean_column`.
+
+    def __init__(self, counts: np.ndarray, exposure: np.ndarray, *, upper: float) -> None:
+        self.upper = upper
+        rate = math.fsum(counts) / math.fsum(exposure)
+        self.centre = math.log(rate)
+        # Zeros hide how far below the rest their log rates lie, so the sd grows with their share.
+        logs = np.sort(np.log((counts + 0.5) / (rate * exposure + 0.5)))
+        sd = logs.std() / math.sqrt(np.mean(counts > 0))
+        self.scale = float(max(sd, 1 / math.sqrt(counts.mean() + 1)))
+
+    @abstractmethod
+    def log_probabilities(self, inputs: Inputs, out: LogProbabilities) -> Call:
+        """The kernel that fills `out`, for independent counts. Each call has its own scratch."""
+
+    @abstractmethod
+    def noise_bins(self, inputs: Inputs, out: NoiseBins) -> Call:
+        """The kernel that fills `out`, for AR(1)."""
+
+    @abstractmethod
+    def start(
+        self, counts: np.ndarray, mean: np.ndarray, rng: np.random.Generator
+    ) -> dict[str, float]:
+        """Dispersed values near the posterior, by key, on the scales of the parameters' densities.
+
+        `mean` is a rough fit of the counts.
+        """
+
+    @abstractmethod
+    def given_means(
+        self,
+        log_mean: np.ndarray,
+        weight: np.ndarray,
+        log_spread: np.ndarray,
+        draws: Mapping[str, np.ndarray],
+    ) -> Distribution:
+        """A mixture over known means. Its `linear_predictor` and `add_effect` are never used.
+
+        Args:
+            log_mean: By (draw, row, node), with the exposure.
+            weight: Of each node. It broadcasts to that shape, and has the last axis in full.
+            log_spread: As in `Inputs`; it broadcasts to (draw, row, 1).
+            draws: Each array that `stored` names, by draw.
+        """
+
+    def sampler_constants(self) -> dict[str, Any]:
+        """The sampler calls the family itself; the latent link's fields do not apply."""
+        return {"family": self, "kind": "", "reference": 1.0, "power": 0.0}
+
+    def coefficient_note(self, has_exposure: bool) -> str:
+        """They are exactly that."""
+        before = " before the cap at upper" if self.upper < math.inf else ""
+        return f"Log link: these are log rate ratios{before}."
