@@ -22,6 +22,8 @@ from countmix.results import CountMixResults
 from countmix.results.predictions import simulated_frame
 
 MODEL_OPTIONS = (
+    "family",
+    "link",
     "transform",
     "random",
     "dispersion",
@@ -54,7 +56,7 @@ def callers_names() -> Mapping[str, Any]:
 
 
 class CountMix:
-    """A mixed model for counts: a latent Gaussian value, rounded.
+    """A mixed model for counts: a rounded Gaussian value, a Poisson or a negative binomial.
 
     Most models are made by `CountMix.from_formula`. This constructor takes arrays, frames or the
     output of `patsy.dmatrices`, as statsmodels' do.
@@ -78,6 +80,8 @@ class CountMix:
         formula: str,
         data: Any,
         *,
+        family: Any = "rounded",
+        link: str | None = None,
         transform: str | float = "auto",
         random: str | Mapping[str, str] = "dp_mixture",
         dispersion: str | None = None,
@@ -96,12 +100,20 @@ class CountMix:
         Args:
             formula: Fixed effects, `bs()`, `gp()`, lme4's bars, `ar1()` and `offset()`.
             data: A pandas or polars frame, an Arrow table, or a dict of columns.
+            family: `"rounded"`, `"poisson"`, `"nbinom2"` (also `"negative_binomial"`) or
+                `"nbinom1"`; or statsmodels' `Poisson()` or `NegativeBinomial()`.
+            link: `"log"`, under which coefficients are log rate ratios, or `"latent"`, under which
+                the formula is linear in the latent value, as in Canale and Dunson. By default
+                `"log"`, unless `transform` is given or `noise` is `False`.
             transform: The scale of the latent value: `"identity"`, `"sqrt"`, `"log"`, a power from
-                0 to 2, or `"auto"` to sample the power.
+                0 to 2, or `"auto"` to sample the power. Under the log link it sets only the shape
+                of the counts' distribution.
             random: The distribution of random effects: `"dp_mixture"`, `"dp"` or `"normal"`, or a
                 dict of those by grouping factor.
-            dispersion: A formula such as `"~ arm"` for the log of the residual sd. By default it is
-                linear in log exposure if that varies; `"1"` makes it constant.
+            dispersion: A formula such as `"~ arm"` for the log of the residual sd. Under the log
+                link its terms are added to the default ones, which follow the fixed effects and
+                log exposure. Under the latent link they replace the default, log exposure. `"1"`
+                removes those defaults. For a negative binomial it describes log theta or log phi.
             exposure: A column's name, or one value a row; the same as `offset(log(exposure))`.
             offset: The log of the exposure, in the same forms.
             upper: A count that stands for that many or more.
@@ -116,6 +128,8 @@ class CountMix:
             formula,
             data,
             callers_names(),
+            family=family,
+            link=link,
             transform=transform,
             random=random,
             dispersion=dispersion,

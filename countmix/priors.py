@@ -79,6 +79,9 @@ class Normal(Prior):
     def _density(self) -> Density:
         return Density(centre=self.mean, q=0.5 / self.sd**2)
 
+    def _in_units_of(self, unit: float) -> Normal:
+        return Normal(self.mean / unit, self.sd / unit)
+
 
 @dataclass(frozen=True, repr=False)
 class StudentT(Prior):
@@ -92,6 +95,9 @@ class StudentT(Prior):
 
     def _density(self) -> Density:
         return Density(centre=self.mean, q=1 / (self.df * self.scale**2), t=(self.df + 1) / 2)
+
+    def _in_units_of(self, unit: float) -> StudentT:
+        return StudentT(self.df, self.mean / unit, self.scale / unit)
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
@@ -16,7 +16,7 @@ from scipy import sparse
 from countmix.design import intake
 from countmix.design.data import table
 from countmix.design.evaluation.rows import Frame
-from countmix.design.options import Priors
+from countmix.design.options import Priors, check_priors, other_than_defaults
 from countmix.design.source import Source
 from countmix.design.terms.dispersion import Dispersion
 from countmix.design.terms.fixed import Fixed
@@ -29,7 +29,7 @@ from countmix.design.terms.smooths.smooth import Smooth
 from countmix.design.terms.smooths.spline import Spline
 from countmix.design.terms.zeros import zero_cells
 from countmix.errors import DataError, FormulaError, few
-from countmix.families.choice import choose_family
+from countmix.families.choice import choose_family, dispersion_follows_fixed_effects
 from countmix.families.family import Parameter
 from countmix.formula.expression import Expression
 from countmix.formula.terms import Formula
@@ -66,6 +66,8 @@ class Design:
         self.family = choose_family(
             self.counts,
             self.exposure,
+            family=options.family,
+            link=str(options.link),
             upper=self.upper,
             power=options.power,
             noise=options.noise,
@@ -98,9 +100,14 @@ class Design:
             raise FormulaError("The formula has no terms; write y ~ 1 for a constant.")
         self.series = Series(formula.serial, rows) if formula.serial else None
         self.dispersion = Dispersion(
-            dispersion, rows, self.exposure, self.family.log_exposure_prior()
+            dispersion,
+            rows,
+            self.exposure,
+            self.family.log_exposure_prior(),
+            followed=self.fixed if dispersion_follows_fixed_effects(self.family) else None,
+            saved=source.saved_priors,
         )
-        self.priors = Priors(self._default_priors(), options.priors)
+        self.priors = self._priors(source)
         rows.notes += self.dispersion.exposure_notes(self.offsets, rows, self.exposure)
         stated = self.priors._stated
         if not self.namespace.legacy:  # 0.2.0 put every prior on standardised columns.
@@ -170,7 +177,8 @@ class Design:
             if per_row and self.family.repeats_row_effects:
                 self.rows.notes.append(
                     f"Dropped (1|{term.name}): it has a level for every row, so it repeats the "
-                    "residual noise, which already allows for overdispersion."
+                    "residual noise, which already allows for overdispersion. To keep an effect "
+                    'for each row, as for the risks of areas, use family="poisson".'
                 )
             else:
                 effects.append(term)
@@ -195,6 +203,16 @@ class Design:
             densities[parameter.key] = parameter.density(self.priors[parameter.name])
         return densities
 
+    def _priors(self, source: Source) -> Priors:
+        defaults = self._default_priors()
+        given = source.options.priors
+        saved = source.saved_priors
+        any_shape = [*self.dispersion.names, *(parameter.name for parameter in self.parameters())]
+        check_priors({**saved, **given}, defaults, any_shape)
+        # A default that is passed back keeps its meaning. Files have left those out since format 3.
+        stated = given if saved and not source.legacy else other_than_defaults(given, defaults)
+        return Priors({**defaults, **saved, **given}, stated)
+
     def _default_priors(self) -> dict[str, Any]:
         """Saved fits record the names in this order."""
         family = self.family
@@ -207,7 +225,9 @@ class Design:
         others |= self.dispersion.default_priors()
         for parameter in self._shape_parameters():
             others[parameter.name] = parameter.default_prior
-        if shared := set(priors) & set(others):
+        names = [*priors, *self.dispersion.names, *(own.name for own in self.parameters())]
+        repeated = {name for name, count in Counter(names).items() if count > 1}
+        if shared := repeated | (set(priors) & set(others)):
             raise FormulaError(f"The column {few(shared)} has the name of a parameter; rename it.")
         return priors | others
 

@@ -149,18 +149,19 @@ def _estimable(design: Design, rows: Frame, bases: list[sparse.csr_array]) -> np
 
 def _code(design: Design, rows: Frame, groups: Frame | None, exposure: np.ndarray) -> Encoded:
     bases = [smooth.matrix(rows) for smooth in design.smooths]
+    fixed = design.fixed.linear.matrix(rows)
     all_new = -1 - np.arange(len(rows))
     return Encoded(
         index=rows.index,
         columns=rows.data.columns,
         complete=np.ones(len(rows), bool),
         rows=rows,
-        matrix=sparse.csr_array(sparse.hstack([*bases, design.fixed.linear.matrix(rows)])),
+        matrix=sparse.csr_array(sparse.hstack([*bases, fixed])),
         beyond_basis=[smooth.beyond_basis(rows) for smooth in design.smooths],
         values=[term.values(rows) for term in design.random],
         levels=[all_new if groups is None else term.levels(groups) for term in design.random],
         exposure=exposure,
-        dispersion=design.dispersion.matrix(rows, exposure),
+        dispersion=design.dispersion.matrix(rows, exposure, fixed),
         estimable=_estimable(design, rows, bases),
     )
 

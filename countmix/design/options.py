@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 from countmix import limits
+from countmix.design.family_option import family_name
 from countmix.design.terms.random import DISTRIBUTIONS
 from countmix.errors import few, one_of, suggestion, whole_number
-from countmix.priors import Prior
+from countmix.priors import Prior, StudentT
 
 _POWERS = {"auto": math.nan, "identity": 1.0, "sqrt": 0.5, "log": 0.0}
 _EXAMPLES = {
@@ -20,12 +21,15 @@ _EXAMPLES = {
     "bounded": "Beta",
     "correlation": "LKJ",
 }
+_DEFAULT_LINK = "latent"  # Of the rounded family, unless an option asks for the paper's model.
 
 
 @dataclass(frozen=True)
 class Options:
-    """`exposure` and `offset` name columns."""
+    """`exposure` and `offset` name columns. Once checked, `family` and `link` are plain names."""
 
+    family: Any = "rounded"
+    link: str | None = None
     transform: str | float = "auto"
     random: str | Mapping[str, str] = "dp_mixture"
     dispersion: str | None = None
@@ -62,6 +66,43 @@ class Options:
         object.__setattr__(self, "priors", dict(self.priors))
         if isinstance(self.random, Mapping):
             object.__setattr__(self, "random", dict(self.random))
+        object.__setattr__(self, "family", family_name(self.family))
+        if self.link is None:
+            object.__setattr__(self, "link", self._default_link())
+        one_of("link", self.link, ("log", "latent"))
+        self._refuse_unused()
+
+    def _default_link(self) -> str:
+        if self.family != "rounded":
+            return "log"
+        if self.transform != "auto" or self.noise is False:
+            return "latent"
+        return _DEFAULT_LINK
+
+    def _refuse_unused(self) -> None:
+        """Refuse an option that the family or the link would ignore."""
+        if self.family != "rounded":
+            of_rounding = {
+                "transform": self.transform != "auto",
+                "noise": self.noise is not True,
+                "link": self.link == "latent",
+            }
+            for name, is_given in of_rounding.items():
+                if is_given:
+                    raise ValueError(
+                        f"{name}={getattr(self, name)!r} belongs to the rounded family; leave it "
+                        f"out with family={self.family!r}."
+                    )
+        if self.family == "poisson" and self.dispersion is not None:
+            raise ValueError(
+                "family='poisson' has no dispersion for dispersion= to describe. Leave it out, or "
+                "use family='nbinom2' or 'rounded'."
+            )
+        if self.link == "log" and self.noise is False:
+            raise ValueError(
+                "noise=False needs link='latent': without noise a count cannot have the mean that "
+                "link='log' gives it."
+            )
 
     @property
     def power(self) -> float:
@@ -92,26 +133,35 @@ def _same(prior: Any, default: Any) -> bool:
     )
 
 
+def other_than_defaults(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """The given priors that change something."""
+    return {name: prior for name, prior in given.items() if not _same(prior, defaults[name])}
+
+
+def check_priors(
+    given: Mapping[str, Any], defaults: Mapping[str, Any], any_shape: Collection[str]
+) -> None:
+    """Refuse unknown names and unsuitable priors. Only `any_shape` may take a Student t."""
+    for name, prior in given.items():
+        if name not in defaults:
+            raise ValueError(f"The model has no prior named {name!r}. {suggestion(name, defaults)}")
+        default = defaults[name]
+        if not isinstance(default, Prior):
+            if not (isinstance(prior, Real) and 0.01 <= prior <= 100):  # type: ignore[operator]
+                raise ValueError(f"{name} takes a number from 0.01 to 100, not {prior!r}.")
+        elif not isinstance(prior, Prior) or prior._support != default._support:
+            example = _EXAMPLES[default._support]
+            raise ValueError(f"{name} takes a prior such as {example}, not {prior!r}.")
+        elif isinstance(prior, StudentT) and name not in any_shape:
+            raise ValueError(f"{name} takes a Normal prior. StudentT is for dispersion terms.")
+
+
 class Priors(Mapping[str, Any]):
     """A model's priors by name. It prints as a table, and can be passed as `priors=`."""
 
-    def __init__(self, defaults: dict[str, Any], given: Mapping[str, Any]) -> None:
-        for name, prior in given.items():
-            if name not in defaults:
-                raise ValueError(
-                    f"The model has no prior named {name!r}. {suggestion(name, defaults)}"
-                )
-            if not isinstance(defaults[name], Prior):
-                if not (isinstance(prior, Real) and 0.01 <= prior <= 100):  # type: ignore[operator]
-                    raise ValueError(f"{name} takes a number from 0.01 to 100, not {prior!r}.")
-            elif not isinstance(prior, Prior) or prior._support != defaults[name]._support:
-                raise ValueError(
-                    f"{name} takes a prior such as "
-                    f"{_EXAMPLES[defaults[name]._support]}, not {prior!r}."
-                )
-        self._priors = defaults | dict(given)
-        # A default that is passed back keeps its meaning.
-        self._stated = {name: p for name, p in given.items() if not _same(p, defaults[name])}
+    def __init__(self, priors: Mapping[str, Any], stated: Mapping[str, Any]) -> None:
+        self._priors = dict(priors)
+        self._stated = dict(stated)
 
     def __getitem__(self, name: str) -> Any:
         return self._priors[name]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
@@ -29,6 +29,8 @@ class Source:
         False  # Whether the formula may use only what `design.evaluation.safety` allows.
     )
     legacy: bool = False  # Whether it means what it did in 0.2.0, as a fit saved then may need.
+    # All the priors of a saved fit, which stand in for today's defaults on the same rows.
+    saved_priors: Mapping[str, Any] = field(default_factory=dict)
 
     def terms(self) -> Formula:
         """The formula's terms."""

@@ -2,14 +2,28 @@
 
 from __future__ import annotations
 
+import importlib
 import math
+from typing import Any
 
 import numpy as np
 
 from countmix.errors import FormulaError
 from countmix.families.family import Family
 from countmix.families.latent import Latent
+from countmix.families.loglinear import LogLinear
 from countmix.rounding.mixtures import WIDE_RATIOS
+
+_LOG_LINEAR = {
+    "rounded": "RoundedLogLinear",
+    "poisson": "Poisson",
+    "nbinom2": "NegativeBinomial2",
+    "nbinom1": "NegativeBinomial1",
+}
+
+
+def _log_linear(name: str) -> type[Any]:
+    return getattr(importlib.import_module(f"countmix.families.{name}"), _LOG_LINEAR[name])
 
 
 def _noise_kind(noise: bool | str, power: float, serial: bool, has_dispersion: bool) -> str:
@@ -30,6 +44,8 @@ def choose_family(
     counts: np.ndarray,
     exposure: np.ndarray,
     *,
+    family: str,
+    link: str,
     upper: float,
     power: float,
     noise: bool | str,
@@ -37,5 +53,18 @@ def choose_family(
     has_dispersion: bool,
 ) -> Family:
     """`serial` and `has_dispersion` say whether the user wrote `ar1()` and `dispersion=`."""
+    if family != "rounded":
+        return _log_linear(family)(counts, exposure, upper=upper)
     kind = _noise_kind(noise, power, serial, has_dispersion)
-    return Latent(counts, exposure, upper=upper, power=power, noise=kind, serial=serial)
+    rounded = _log_linear(family) if link == "log" else Latent
+    return rounded(counts, exposure, upper=upper, power=power, noise=kind, serial=serial)
+
+
+def has_log_link(family: Family) -> bool:
+    """Whether the mean, before any cap, is the exposure times exp of the linear predictor."""
+    return isinstance(family, LogLinear)
+
+
+def dispersion_follows_fixed_effects(family: Family) -> bool:
+    """Whether each fixed effect gets a dispersion term by default."""
+    return isinstance(family, LogLinear) and family.mean_exponent

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -181,20 +181,20 @@ def _restore(
     context = {name: unpack_value(value) for name, value in manifest["variables"].items()}
     context |= {name: functions[name] for name in manifest["functions"]}
     data = unpack_frame(manifest["data"], arrays.__getitem__)
-    given = Options(**options)
-    as_fitted = replace(given, priors=_unpack_priors(manifest["priors"]))
+    if options["link"] is None or options["family"] is None:  # Today's defaults must not decide.
+        raise ValueError("it does not name its link and family")
     design = Design(
         Source(
             manifest["formula"],
             data,
-            as_fitted,
+            Options(**options),
             context,
             tuple(manifest["matrix"]),
             restricted=True,
             legacy=manifest["legacy"] is True,
+            saved_priors=_unpack_priors(manifest["priors"]),
         )
     )
-    design.source = replace(design.source, options=given)
     saved = manifest["meaning"]
     now = _meaning(design)
     if saved["names"] != now["names"] or not np.allclose(
@@ -218,8 +218,9 @@ def _reread(
     fitted: Posterior, manifest: Any, arrays: Mapping[str, np.ndarray], functions: Mapping
 ) -> Posterior:
     """An old fit under today's reading if that is the same model, and otherwise as it was fitted."""
+    options = manifest["options"] | {"priors": _pack_priors(fitted.design.source.options.priors)}
     try:
-        today = _restore(manifest | {"legacy": False}, arrays, functions)
+        today = _restore(manifest | {"legacy": False, "options": options}, arrays, functions)
         if is_same_model(fitted.design, today.design):
             return today
     except ValueError:  # Today's reading refuses the formula, or gives other columns.

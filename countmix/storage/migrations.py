@@ -12,7 +12,8 @@ from countmix.storage.columns import pack_value
 
 def _from_version_1(manifest: Any, arrays: dict[str, np.ndarray]) -> None:
     """Version 1 had no skewed noise: where it was mixed, `noise=True` meant `"mixture"`."""
-    options, fitted = manifest["options"], manifest["priors"]
+    options = manifest["options"]
+    fitted = manifest["priors"]
     arrays["draws/shift"] = np.zeros_like(arrays["draws/weight"])
     if "noise(weight)" in fitted:
         options["noise"] = pack_value("mixture")
@@ -21,8 +22,12 @@ def _from_version_1(manifest: Any, arrays: dict[str, np.ndarray]) -> None:
 
 
 def _from_version_2(manifest: Any, arrays: dict[str, np.ndarray]) -> None:
-    """Up to version 2, formulas were read with Python's precedence and values."""
+    """Up to version 2, formulas were read with Python's precedence and values.
+
+    The only model was the rounded one with the latent link.
+    """
     manifest["legacy"] = True
+    manifest["options"] |= {"family": pack_value("rounded"), "link": pack_value("latent")}
     arrays["draws/abandoned"] = np.zeros(arrays["draws/failures"].shape)  # They were not counted.
 
 

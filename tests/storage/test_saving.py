@@ -70,7 +70,8 @@ def test_version_1_keeps_its_noise_and_priors_when_refitted_and_saved_again(tmp_
         assert same.draws.equals(fit.draws)
         assert "sds as 1 to 2" in str(same.summary())
         in_kfold = Design(same._posterior.design.source)
-        assert in_kfold.noise == "mixture"
+        assert in_kfold.options.noise == "mixture"
+        assert in_kfold.options.link == "latent"
         assert in_kfold.priors["transform(power)"] == cm.priors.Beta(1.5, 3)
 
 

@@ -108,11 +108,20 @@ class Linear:
         """Whether a column involves a quantity, and not only labels."""
         return any(factor not in self.levels for factor in self.terms[self.owner[column]])
 
+    def codes(self, factor: Expression, rows: Frame) -> np.ndarray:
+        """Each row's place among a factor's levels; negative if the fit did not see it."""
+        return positions(self.levels[factor], rows.labels(factor))
+
+    def level_names(self, factor: Expression) -> pd.Index:
+        """A factor's levels, told apart where two would print alike."""
+        levels = self.levels[factor]
+        return levels.map(repr) if levels.astype(str).has_duplicates else levels
+
     def in_empty_cell(self, rows: Frame) -> np.ndarray:
         """Rows whose known labels make a level, as of `interaction(a, b)`, that the fit lacked."""
         found = np.zeros(len(rows), bool)
         for factor in self._combined:
-            unseen = positions(self.levels[factor], rows.labels(factor)) < 0
+            unseen = self.codes(factor, rows) < 0
             found |= unseen & self._has_known_parts(factor, rows)
         return found
 
@@ -135,11 +144,8 @@ class Linear:
             codes[(codes < 0) & self._has_known_parts(factor, rows)] = 0
             problem = f"{factor.name} has levels that the fit did not see"
             table.refuse(codes < 0, rows.index, problem, labels, f"It saw {few(levels, 8)}.")
-            if levels.astype(str).has_duplicates:
-                levels = levels.map(repr)
-            return pd.Categorical.from_codes(codes, levels), value.contrasts if isinstance(
-                value, Labelled
-            ) else None
+            contrasts = value.contrasts if isinstance(value, Labelled) else None
+            return pd.Categorical.from_codes(codes, self.level_names(factor)), contrasts
         if (
             isinstance(value, int | float)
             and not rows.namespace.columns([factor])

@@ -161,7 +161,7 @@ def kfold(
         units = Groups(names, columns, []).find(columns)
     k = whole_number("k", k, 2, int(units.max()) + 1)
     fold = (np.random.default_rng(seed).permutation(units.max() + 1) % k)[units]
-    source = replace(design.source, data=rows.data.set_axis(rows.index))
+    source = replace(design.source, data=rows.data.set_axis(rows.index), saved_priors={})
     tasks = [
         (
             source,

@@ -210,9 +210,9 @@ def test_exposure_stands_in_for_the_formulas_only_offset():
 
 def test_losing_the_exposures_dispersion_term_is_announced():
     with pytest.warns(cm.DataWarning, match=r"add \+ log\(t\) to dispersion="):
-        cm.CountMix.from_formula("y ~ 1", DATA, exposure="t", dispersion="~ h")
+        cm.CountMix.from_formula("y ~ 1", DATA, exposure="t", dispersion="~ h", link="latent")
     for quiet in ("1", "~ h + log(t)"):
-        cm.CountMix.from_formula("y ~ 1", DATA, exposure="t", dispersion=quiet)
+        cm.CountMix.from_formula("y ~ 1", DATA, exposure="t", dispersion=quiet, link="latent")
 
 
 def test_a_row_that_the_other_folds_cannot_estimate_has_no_score():

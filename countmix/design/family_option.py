@@ -1,0 +1,47 @@
+"""`family=`, as a name or as one of statsmodels' family objects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from countmix.errors import few, warn
+
+FAMILIES = ("rounded", "poisson", "nbinom2", "nbinom1")
+_OTHER_NAMES = {"negative_binomial": "nbinom2"}
+_STATSMODELS_NAMES = {"Poisson": "poisson", "NegativeBinomial": "nbinom2"}
+
+
+def _is_from_statsmodels(kind: type) -> bool:
+    return kind.__module__.startswith("statsmodels.")
+
+
+def _from_statsmodels(option: Any) -> str:
+    kind = type(option).__name__
+    if kind not in _STATSMODELS_NAMES:
+        raise ValueError(
+            f"statsmodels' {kind} is not a family that countmix fits. Use Poisson(), "
+            f"NegativeBinomial(), or one of {few(FAMILIES)}."
+        )
+    link = type(option.link)
+    if not _is_from_statsmodels(link) or link.__name__.lower() != "log":
+        raise ValueError(f"family={kind}() takes only the log link, not {link.__name__}.")
+    if kind == "NegativeBinomial":
+        warn(
+            f"NegativeBinomial's alpha={option.alpha:g} is not held fixed: countmix estimates it, "
+            "as 1 / nbinom(theta). Pass family='nbinom2' to avoid this warning."
+        )
+    return _STATSMODELS_NAMES[kind]
+
+
+def family_name(option: Any) -> str:
+    """One of `FAMILIES`."""
+    if isinstance(option, str) and option in (*FAMILIES, *_OTHER_NAMES):
+        return _OTHER_NAMES.get(option, str(option))
+    if isinstance(option, type) and _is_from_statsmodels(option):
+        raise TypeError(f"family takes an object, not a class: write {option.__name__}().")
+    if _is_from_statsmodels(type(option)):
+        return _from_statsmodels(option)
+    raise ValueError(
+        f"family must be one of {few([*FAMILIES, *_OTHER_NAMES])}, or statsmodels' Poisson() or "
+        f"NegativeBinomial(), not {option!r}."
+    )
