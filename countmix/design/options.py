@@ -111,6 +111,11 @@ class Options:
             return 1.0
         return _POWERS[self.transform] if isinstance(self.transform, str) else float(self.transform)
 
+    @property
+    def samples_power(self) -> bool:
+        """Whether the data chooses the power of a rounded model."""
+        return math.isnan(self.power)
+
     def distributions(self, factors: list[str]) -> dict[str, str]:
         """The distribution of each grouping factor's effects."""
         if isinstance(self.random, str):

@@ -65,6 +65,11 @@ def has_log_link(family: Family) -> bool:
     return isinstance(family, LogLinear)
 
 
+def has_log_linear_mean(family: Family) -> bool:
+    """Whether that is also the expected count, with no cap to change it."""
+    return isinstance(family, LogLinear) and family.upper == math.inf
+
+
 def dispersion_follows_fixed_effects(family: Family) -> bool:
     """Whether each fixed effect gets a dispersion term by default."""
     return isinstance(family, LogLinear) and family.mean_exponent

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from countmix.errors import suggestion, warn
+from countmix.families.choice import has_log_link
 from countmix.posterior.checks import checking
 from countmix.posterior.draws import clusters
 from countmix.posterior.draws.fitting import as_seed
@@ -51,12 +52,13 @@ def _random(posterior: Posterior, factor: str | None = None, alpha: float = 0.05
     terms = posterior.design.random
     factors = range(len(terms)) if factor is None and terms else [posterior.factor(factor)]
     rows = [(k, effect) for k in factors for effect in terms[k].names]
+    scale = posterior.design.family.axis_label.lower()
     figure, all_axes = panels(2 * len(rows), columns=2)
     for (k, effect), left, right in zip(rows, all_axes[::2], all_axes[1::2], strict=True):
         curve = clusters.distribution(posterior, k, effect, None, alpha)
         levels = clusters.level_effects(posterior, k, alpha)
         levels = levels[levels.effect == effect].sort_values("estimate")
-        title = label(f"{effect} | {terms[k].name}")
+        title = label(f"{effect} | {terms[k].name}") + f" ({scale})"
         kind = "density" if "density" in curve else "cdf"
         left.fill_between(
             curve.value,
@@ -152,7 +154,9 @@ def _coefficients(posterior: Posterior, alpha: float = 0.05) -> Figure:
     axes.plot(table.estimate, places, "o", color=PALETTE[0])
     axes.axvline(0, color=GREY, linestyle=":", linewidth=1)
     axes.set_yticks(places, [label(name) for name in table.index])
-    scale = posterior.design.family.axis_label
+    family = posterior.design.family
+    are_ratios = has_log_link(family) and "Intercept" not in table.index
+    scale = "Log rate ratio" if are_ratios else family.axis_label
     axes.set(xlabel=f"{scale}, with {100 * (1 - alpha):g}% interval", ylim=(places[-1] - 0.6, 0.6))
     return figure
 

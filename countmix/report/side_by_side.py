@@ -10,6 +10,7 @@ import pandas as pd
 
 from countmix.errors import whole_number
 from countmix.posterior.draws.intervals import tails
+from countmix.report.scales import scale_of, set_apart
 from countmix.report.tables import Summary, Table, number
 
 
@@ -28,6 +29,13 @@ def _column(fit: Any, alpha: float | None, digits: int) -> dict[str, tuple[str, 
         str(name): (number(value, digits), text)
         for name, value, text in zip(names, np.asarray(fit.params), below, strict=True)
     }
+
+
+def _model_name(model: Any) -> str:
+    name = type(getattr(model, "family", model)).__name__
+    if hasattr(model, "_design") and (family := model._design.options.family) != "rounded":
+        return f"{name}, {family}"
+    return name
 
 
 def side_by_side(
@@ -52,22 +60,23 @@ def side_by_side(
             for line, label in enumerate((name, ""))
         ]
     models = [fit.model for fit in fits.values()]
-    cells.append(["Model", *(type(getattr(model, "family", model)).__name__ for model in models)])
-    cells.append(
-        [
-            "Scale",
-            *(
-                model._design.family.scale_name if hasattr(model, "_design") else ""
-                for model in models
-            ),
-        ]
-    )
+    scales = [scale_of(model) for model in models]
+    cells.append(["Model", *map(_model_name, models)])
+    cells.append(["Scale", *(scale.name for scale in scales)])
     cells.append(["Observations", *(str(len(model.endog)) for model in models)])
-    header = ["", *map(str, fits)]
-    note = (
+    titles = [str(title) for title in fits]
+    apart = set_apart(scales)
+    header = [f"{title} *" if mark else title for title, mark in zip(titles, apart, strict=True)]
+    below = (
         "Standard errors in parentheses"
         if alpha is None
         else f"{100 * (1 - alpha):g}% intervals in brackets"
     )
-    frame = pd.DataFrame([row[1:] for row in cells], [row[0] for row in cells], header[1:])
-    return Summary("", [Table("", frame, header, cells, [f"{note}; countmix's are posterior."])])
+    notes = [f"{below}; countmix's are posterior."]
+    if any(apart):
+        notes.append(
+            "The scales differ: the coefficients in a column marked * cannot be "
+            "compared in size with those of the unmarked columns."
+        )
+    frame = pd.DataFrame([row[1:] for row in cells], [row[0] for row in cells], titles)
+    return Summary("", [Table("", frame, ["", *header], cells, notes)])

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from countmix.design.design import Design
 from countmix.errors import DataError, FormulaError, few
+from countmix.families.choice import has_log_link
 from countmix.posterior.draws.intervals import describe, tail_probability, tails
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.average import MOST_ROWS, average_effects
@@ -47,6 +49,8 @@ def _header(posterior: Posterior) -> Table:
             for t in design.random
         ),
         "Exposure": ", ".join(design.namespace.columns(design.offsets)),
+        "Family": design.options.family,
+        "Link": design.options.link,
         **design.family.header(series),
         "Draws": f"{chains} of {run.draws}{thinned}, after {run.warmup} of warm-up; seed {run.seed}",
     }
@@ -64,31 +68,99 @@ def _ends(alpha: float) -> list[str]:
     return [f"[{low:g}", f"{high:g}]"]
 
 
+def _ess(frame: pd.DataFrame) -> list[str]:
+    return ["" if math.isnan(ess) else f"{ess:.0f}" for ess in frame.ess_bulk]
+
+
+def _cells(frame: pd.DataFrame, columns: Sequence[str], *more: Sequence[str]) -> list[list[str]]:
+    """Each row's label, its numbers in `columns`, and its entry in each of `more`."""
+    return [
+        [name, *map(number, values), *texts]
+        for name, values, *texts in zip(
+            frame.index, frame[list(columns)].to_numpy(), *more, strict=True
+        )
+    ]
+
+
 def _parameters(
     title: str,
-    posterior: Posterior,
-    group: str,
+    draws: Mapping[str, np.ndarray],
     alpha: float,
     watched: pd.DataFrame,
     notes: Sequence[str] = (),
 ) -> Table:
-    draws = posterior.groups[group]
-    frame = describe(draws, alpha)
+    estimates = describe(draws, alpha)
+    frame = estimates.join(watched)
     cells = [
-        [name, *(number(x, 3 if draws[name].dtype.kind == "f" else 1) for x in row)]
-        for name, row in frame.iterrows()
+        [name, *(number(x, 3 if draws[name].dtype.kind == "f" else 1) for x in row), ess]
+        for (name, row), ess in zip(estimates.iterrows(), _ess(frame), strict=True)
     ]
-    header = ["", "coef" if group == "fixed" else "mean", "std err", *_ends(alpha)]
-    if group == "fixed":
-        frame["tail"] = [tail_probability(values) for values in draws.values()]
-        least = max(math.ceil(2000 / len(posterior)) / 1000, 0.001)  # What these draws can resolve.
-        for row, tail in zip(cells, frame["tail"], strict=True):
-            row.append(f"<{least:.3f}" if tail < least else f"{tail:.3f}")
-        header.append("2*tail")
+    return Table(title, frame, ["", "mean", "std err", *_ends(alpha), "ESS"], cells, notes)
+
+
+def _ratio_note(design: Design) -> str:
+    note = "ratio is exp of the posterior median, and the interval is the ratio's."
+    constant = design.fixed.constant
+    if constant is None:
+        return note
+    rates = [name for name, part in zip(design.fixed.names, constant, strict=True) if part]
+    which = rates[0] if len(rates) == 1 else few(rates)
+    per = " per unit of exposure" if design.offsets else ""
+    return f"{note} For {which} it is a rate{per}."
+
+
+def _coefficients(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> Table:
+    """Under the log link, 80 columns have room for one interval: the rate ratio's is printed."""
+    design = posterior.design
+    draws = posterior.groups["fixed"]
+    frame = describe(draws, alpha)
+    frame["tail"] = [tail_probability(values) for values in draws.values()]
     frame = frame.join(watched)
-    for row, ess in zip(cells, frame.ess_bulk, strict=True):
-        row.append("" if math.isnan(ess) else f"{ess:.0f}")
-    return Table(title, frame, [*header, "ESS"], cells, notes)
+    least = max(math.ceil(2000 / len(posterior)) / 1000, 0.001)  # What these draws can resolve.
+    signs = [f"<{least:.3f}" if tail < least else f"{tail:.3f}" for tail in frame["tail"]]
+    notes = [design.family.coefficient_note(bool(design.offsets))]
+    with_ratios = has_log_link(design.family)
+    if with_ratios:
+        with np.errstate(over="ignore"):
+            frame["ratio"] = np.exp([np.median(values) for values in draws.values()])
+            frame["ratio_low"] = np.exp(frame.conf_low)
+            frame["ratio_high"] = np.exp(frame.conf_high)
+        columns = ["estimate", "std_err", "ratio", "ratio_low", "ratio_high"]
+        header = ["", "coef", "std err", "ratio", *_ends(alpha), "2*tail", "ESS"]
+        notes.append(_ratio_note(design))
+    else:
+        columns = ["estimate", "std_err", "conf_low", "conf_high"]
+        header = ["", "coef", "std err", *_ends(alpha), "2*tail", "ESS"]
+    notes += ["2*tail is twice the smaller posterior probability of either sign."]
+    notes += _dropped(design)
+    cells = _cells(frame, columns, signs, _ess(frame))
+    return Table("Coefficients", frame, header, cells, notes, tight=with_ratios)
+
+
+def _family_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> list[Table]:
+    """Under the log link the dispersion terms, which may be many, have a table of their own."""
+    family = posterior.design.family
+    draws = posterior.groups["noise"]
+    spread = family.spread_parameter()
+    if not spread or not has_log_link(family):
+        return [_parameters(family.parameters_title, draws, alpha, watched)]
+    terms = {name: values for name, values in draws.items() if name.startswith("dispersion(")}
+    others = {name: values for name, values in draws.items() if name not in terms}
+    frame = describe(terms, alpha).join(watched)
+    notes = [
+        f"Each is a change in log {spread.name} per unit. They set the spread of the counts, "
+        "and not their rate."
+    ]
+    if left_out := posterior.design.dispersion.left_out:
+        notes.append(
+            f"Left out, as too many columns: {few(left_out, 30)}. To let the spread follow any of "
+            "them, name it in dispersion=."
+        )
+    cells = _cells(frame, ["estimate", "conf_low", "conf_high"], _ess(frame))
+    return [
+        _parameters(family.parameters_title, others, alpha, watched),
+        Table("Dispersion", frame, ["", "mean", *_ends(alpha), "ESS"], cells, notes),
+    ]
 
 
 def _effects(posterior: Posterior, alpha: float) -> tuple[Table, list[str]]:
@@ -128,21 +200,13 @@ def summarise(
     bases = [
         f"{s.name}: {s.describe(posterior[f'hyper/{k}'])}." for k, s in enumerate(design.smooths)
     ]
-    legend = "2*tail is twice the smaller posterior probability of either sign."
     effects, problems = _effects(posterior, alpha)
     tables = [
         _header(posterior),
-        _parameters(
-            "Coefficients",
-            posterior,
-            "fixed",
-            alpha,
-            watched,
-            [design.family.coefficient_note(bool(design.offsets)), legend, *_dropped(design)],
-        ),
-        _parameters("Smooths", posterior, "smooths", alpha, watched, bases),
-        _parameters("Random effects", posterior, "random", alpha, watched),
-        _parameters(design.family.parameters_title, posterior, "noise", alpha, watched),
+        _coefficients(posterior, alpha, watched),
+        _parameters("Smooths", posterior.groups["smooths"], alpha, watched, bases),
+        _parameters("Random effects", posterior.groups["random"], alpha, watched),
+        *_family_tables(posterior, alpha, watched),
         effects,
     ]
     return Summary(design.family.title, tables, problems + _convergence(watched, concerns))

@@ -37,6 +37,7 @@ class Table:
     header: Sequence[str]
     cells: Sequence[Sequence[str]]
     notes: Sequence[str] = field(default_factory=list)
+    tight: bool = False  # Whether plain text leaves no margin around the header's words.
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -88,8 +89,9 @@ def _wrap(text: str, width: int = WIDTH) -> list[str]:
 def _text(table: Table) -> list[str]:
     columns = list(zip(*([table.header] if table.header else []), *table.cells, strict=True))
     widths = [max(map(len, column)) for column in columns]
+    margin = 0 if table.tight else 2
     padded = [
-        max(width, len(name) + 2) for width, name in zip(widths, table.header, strict=False)
+        max(width, len(name) + margin) for width, name in zip(widths, table.header, strict=False)
     ] or widths
     # The labels wrap so that the numbers fit; in a list of facts, the facts wrap.
     wrapped = 0 if table.header else 1
@@ -101,9 +103,12 @@ def _text(table: Table) -> list[str]:
         ]
         for row in table.cells
     ]
-    body = _tabulate(
-        table, "simple" if table.header else "plain", cells, [*map(_one_line, table.header)]
-    )
+    header = [*map(_one_line, table.header)]
+    if table.tight:  # tabulate gives any header a margin, so this one goes in as rows.
+        widths[0] = max(len(line) for row in [header, *cells] for line in row[0].split("\n"))
+        body = _tabulate(table, "plain", [header, ["-" * width for width in widths], *cells], [])
+    else:
+        body = _tabulate(table, "simple" if header else "plain", cells, header)
     return [
         *(_wrap(table.title) if table.title else []),
         *body.splitlines(),

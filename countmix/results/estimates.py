@@ -50,7 +50,7 @@ class Estimates:
 
     @property
     def params(self) -> pd.Series:
-        """The fixed effects' posterior means, on the latent scale."""
+        """The fixed effects' posterior means: log rate ratios, except under the latent link."""
         return self._fixed().estimate.rename(None)
 
     @property

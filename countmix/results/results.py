@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -54,9 +55,18 @@ class CountMixResults(Predictions):
             f"{len(self._posterior)} draws>"
         )
 
+    @cached_property
+    def _summaries(self) -> dict[float, Summary]:
+        return {}
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """The regression tables. Print it, or export it with `as_latex()` and the like."""
-        return summarise(self._posterior, alpha, self._watched, self._concerns)
+        tails(alpha)
+        if alpha not in self._summaries:
+            self._summaries[alpha] = summarise(
+                self._posterior, alpha, self._watched, self._concerns
+            )
+        return self._summaries[alpha]
 
     def effects(
         self,
@@ -155,7 +165,11 @@ class CountMixResults(Predictions):
         return PLOTS[kind](self._posterior, **options)
 
     def check(self, *, seed: Any = None) -> pd.DataFrame:
-        """Posterior predictive checks of zeros, dispersion, the largest count and autocorrelation."""
+        """Posterior predictive checks of zeros, dispersion, the largest count and autocorrelation.
+
+        Then `total` compares the sum of the counts, and each `total by x` the sums at a predictor's
+        levels or in bins of it. Such a row shows the level or bin that fits worst.
+        """
         return checking.check(self._posterior, self._seed(seed))
 
     def quantile_residuals(self, *, seed: Any = None) -> pd.Series:

@@ -20,7 +20,7 @@ def test_the_summary_has_every_part_in_80_columns():
         "sd(Intercept|mare)",
         "ar1(rho)",
         "transform(power)",
-        "Latent scale",
+        "Link:",
         "R-hat",
         "step 1",
         "ratio",

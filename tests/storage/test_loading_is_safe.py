@@ -37,9 +37,13 @@ ACTIONS = ("open", "exec", "os.", "subprocess.", "socket.", "ctypes.dlopen", "pi
 )
 def test_loading_runs_no_code(tmp_path, code, version):
     formula = "uses ~ " + code.replace("PATH", repr(str(tmp_path / "made")))
-    change = {"formula": formula, "version": version, "legacy": False}
+
+    def change(manifest):
+        manifest.update(formula=formula, version=version, legacy=False)
+        manifest["options"].update(family="rounded", link="latent")
+
     with pytest.raises(cm.FormulaError):
-        cm.load(rewritten(tmp_path / "fit", lambda manifest: manifest.update(change)))
+        cm.load(rewritten(tmp_path / "fit", change))
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
 
 

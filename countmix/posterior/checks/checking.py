@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from countmix.design.terms.series import arrange
+from countmix.posterior.checks.totals import Bins, predictor_bins, worst_misfit
 from countmix.posterior.draws.intervals import interval
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.predict.predictor import Predictor
@@ -29,6 +31,7 @@ _VERDICTS = {
         "neighbours are less alike than expected",
         "neighbours are more alike: see ar1()",
     ),
+    "total": ("a lower total than the model expects", "a higher total than the model expects"),
 }
 
 
@@ -63,10 +66,11 @@ def _statistics(
     if pairs:
         # The floor keeps one surprising count in an all-zero group from swamping the rest.
         residual = (counts - mean) / np.sqrt(variance + 0.05)
-        a, b = residual[:, pairs[0]], residual[:, pairs[1]]
+        a, b = (residual[:, rows] for rows in pairs)
         found["autocorrelation"] = np.sum(a * b, axis=1) / np.maximum(
             np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1), 1e-300
         )
+    found["total"] = counts.sum(axis=1)
     return found
 
 
@@ -83,35 +87,64 @@ def _batches(posterior: Posterior, seed: int, function: Callable[[Predictor], ob
     ]
 
 
+class _Replicates(NamedTuple):
+    """For some draws: statistics of the data and of simulated counts, and the latter's totals."""
+
+    observed: pd.DataFrame
+    simulated: pd.DataFrame
+    totals: list[np.ndarray]  # For each predictor, by (draw, bin).
+
+
+def _row(observed: float, copies: np.ndarray, p_value: float, complaint: str) -> tuple:
+    verdict = complaint if p_value < _FLAG_BELOW else "ok"
+    return (observed, np.median(copies), *interval(copies, 0.05), p_value, verdict)
+
+
+def _statistic_row(name: str, data: np.ndarray, copies: np.ndarray) -> tuple:
+    above = np.mean(copies >= data)
+    below = np.mean(copies <= data)
+    tail = min(2 * min(above, below), 1.0)
+    return _row(data.mean(), copies, tail, _VERDICTS[name][int(above < below)])
+
+
+def _totals_row(bins: Bins, counts: np.ndarray, copies: np.ndarray) -> tuple:
+    (observed,) = bins.totals(counts[None])
+    worst = worst_misfit(observed, copies)
+    side = "higher" if worst.is_above else "lower"
+    complaint = f"{side} than expected where {bins.name} is {bins.labels[worst.place]}"
+    return _row(observed[worst.place], copies[:, worst.place], worst.p_value, complaint)
+
+
 def check(posterior: Posterior, seed: int) -> pd.DataFrame:
-    """Four statistics of the data, beside their values in counts simulated from the fit."""
+    """Statistics of the data, beside their values in counts simulated from the fit."""
     counts = posterior.design.counts
     pairs = _neighbours(posterior)
+    predictors = predictor_bins(posterior.design)
 
-    def both(predictor: Predictor) -> list[pd.DataFrame]:
+    def replicate(predictor: Predictor) -> _Replicates:
         mean, variance = (
             predictor.collect(lambda distribution, _: np.array(distribution.moments()))
             if pairs
             else (counts, counts)
         )
-        simulated = simulate(predictor)
-        return [
-            pd.DataFrame(_statistics(y, mean, variance, pairs))
-            for y in (np.broadcast_to(counts, simulated.shape), simulated)
-        ]
+        copies = simulate(predictor)
+        data = np.broadcast_to(counts, copies.shape)
+        return _Replicates(
+            observed=pd.DataFrame(_statistics(data, mean, variance, pairs)),
+            simulated=pd.DataFrame(_statistics(copies, mean, variance, pairs)),
+            totals=[bins.totals(copies) for bins in predictors],
+        )
 
-    observed, simulated = (
-        pd.concat(part) for part in zip(*_batches(posterior, seed, both), strict=True)
-    )
-    rows = {}
-    for name in observed:
-        data = observed[name].to_numpy()
-        copies = simulated[name].to_numpy()
-        above = np.mean(copies >= data)
-        below = np.mean(copies <= data)
-        tail = min(2 * min(above, below), 1.0)
-        verdict = _VERDICTS[name][int(above < below)] if tail < _FLAG_BELOW else "ok"
-        rows[name] = (data.mean(), np.median(copies), *interval(copies, 0.05), tail, verdict)
+    batches = _batches(posterior, seed, replicate)
+    observed = pd.concat(batch.observed for batch in batches)
+    simulated = pd.concat(batch.simulated for batch in batches)
+    rows = {
+        name: _statistic_row(name, observed[name].to_numpy(), simulated[name].to_numpy())
+        for name in observed
+    }
+    for k, bins in enumerate(predictors):
+        totals = np.vstack([batch.totals[k] for batch in batches])
+        rows[f"total by {bins.name}"] = _totals_row(bins, counts, totals)
     return pd.DataFrame.from_dict(
         rows, "index", columns=["observed", "expected", "low", "high", "p_value", "verdict"]
     )

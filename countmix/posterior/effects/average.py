@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,9 @@ from countmix.posterior.draws.intervals import interval
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.curves import compare, estimate
 from countmix.posterior.effects.grid import ESTIMATES, headings, spread_sample, variables
+from countmix.posterior.effects.proportional import is_proportional, is_straight
 from countmix.posterior.effects.slopes import long_span, span
-from countmix.posterior.effects.steps import Reading, with_column
+from countmix.posterior.effects.steps import Level, Reading, with_column
 from countmix.posterior.predict.predictor import Predictor
 
 MOST_ROWS = 2_000
@@ -35,12 +37,28 @@ _COLUMNS = ("term", "contrast", "measure", *ESTIMATES)
 
 
 @dataclass(frozen=True)
-class _Effect:
-    """Draws, which are NaN if the data cannot estimate it."""
+class _Effects:
+    """Arrays are by (draw, label), and NaN where the data cannot estimate the effect."""
 
-    label: str
+    labels: list[str]
     ratio: np.ndarray
-    difference: np.ndarray
+    difference: np.ndarray  # May have fewer draws.
+
+
+def _contrast_labels(reading: Reading) -> list[str]:
+    reference, *others = reading.levels
+    return [f"{level.label} vs {reference.label}" for level in others]
+
+
+def _ratio(log_ratio: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.minimum(np.exp(log_ratio), 1e300)
+
+
+def _settings(reading: Reading) -> int:
+    """How many times every row is predicted for a predictor's effects."""
+    levels = min(len(reading.levels), 1) if is_proportional(reading) else len(reading.levels)
+    return levels + 2 * bool(reading.smooth)
 
 
 class _Averager:
@@ -63,7 +81,7 @@ class _Averager:
             if name not in design.predictors():
                 groups = with_column(groups, name, value)
         self.groups = groups if random == "fitted" else None
-        rows = encode_changed(design, self.data, self.groups, self.exposure)
+        self.rows = rows = encode_changed(design, self.data, self.groups, self.exposure)
         cost = settings * len(members) * self._predictor(rows, _DRAWS[0]).components
         cost += sum(
             settings * len(members) * smooth.size // 10
@@ -90,17 +108,54 @@ class _Averager:
         expected = self._predictor(rows, self.most_draws).expected()
         return np.where(rows.estimable, expected, np.nan)
 
-    def contrasts(self, reading: Reading) -> Iterator[_Effect]:
-        means = []
-        for level in reading.levels:
-            values = pd.Series([level.value] * len(self.data), self.data.index)
-            rows = self._changed(reading.name, values, reading.smooth)
-            means.append(self._expected(rows).mean(axis=1))
-        for level, mean in zip(reading.levels[1:], means[1:], strict=True):
-            label = f"{level.label} vs {reading.levels[0].label}"
-            yield _Effect(label, compare(mean, means[0], "ratio"), mean - means[0])
+    def _mean_at(self, reading: Reading, level: Level) -> np.ndarray:
+        values = pd.Series([level.value] * len(self.data), self.data.index)
+        return self._expected(self._changed(reading.name, values, reading.smooth)).mean(axis=1)
 
-    def slope(self, reading: Reading) -> _Effect:
+    def contrasts(self, reading: Reading) -> _Effects:
+        means = np.column_stack([self._mean_at(reading, level) for level in reading.levels])
+        reference = means[:, :1]
+        others = means[:, 1:]
+        ratio = compare(others, reference, "ratio")
+        return _Effects(_contrast_labels(reading), ratio, others - reference)
+
+    def _log_ratios(self, name: str, values: list, held: Sequence[Expression]) -> np.ndarray:
+        """For a proportional predictor: later values against the first, at all of the fit's draws."""
+        copies = self.data.iloc[[0] * len(values)].reset_index(drop=True)
+        rows = encode_changed(
+            self.posterior.design,
+            with_column(copies, name, pd.Series(values)),
+            None,
+            np.full(len(values), self.exposure[0]),
+            dict.fromkeys(held, copies),
+        )
+        change = rows.matrix[1:] - rows.matrix[[0] * (len(values) - 1)]
+        log_ratios = (change @ self.posterior["coefficients"].T).T
+        return np.where(rows.estimable[1:] & rows.estimable[0], log_ratios, np.nan)
+
+    def _at_used_draws(self, values: np.ndarray) -> np.ndarray:
+        return values[self._predictor(self.rows, self.most_draws).draws]
+
+    def proportional_contrasts(self, reading: Reading) -> _Effects:
+        values = [level.value for level in reading.levels]
+        ratio = _ratio(self._log_ratios(reading.name, values, reading.smooth))
+        reference = self._mean_at(reading, reading.levels[0])[:, None]
+        if np.isnan(reference).all():
+            ratio[:] = np.nan
+        difference = reference * (self._at_used_draws(ratio) - 1)
+        return _Effects(_contrast_labels(reading), ratio, difference)
+
+    def straight_slope(self, reading: Reading) -> _Effects:
+        observed = self.posterior.design.rows.data[reading.name]
+        low, high = observed.min(), observed.max()
+        log_ratio = self._log_ratios(reading.name, [low, high], reading.steps)
+        coefficient = log_ratio / (float(high) - float(low))
+        mean = self._expected(self.rows).mean(axis=1, keepdims=True)
+        if np.isnan(mean).all():
+            coefficient[:] = np.nan
+        return _Effects(["per unit"], _ratio(coefficient), mean * self._at_used_draws(coefficient))
+
+    def slope(self, reading: Reading) -> _Effects:
         name = reading.name
         observed = self.posterior.design.rows.data[name]
         ends = span(reading, self.data)
@@ -113,14 +168,28 @@ class _Averager:
             if not self._changed(name, far.high, reading.steps).estimable.all():
                 slope[:] = np.nan
         with np.errstate(over="ignore"):
-            ratio = np.exp(slope / np.maximum((above + below).mean(axis=1) / 2, 1e-300))
+            log_ratio = slope / np.maximum((above + below).mean(axis=1) / 2, 1e-300)
         label = "per day" if table.is_time(observed) else "per unit"
-        return _Effect(label, np.minimum(ratio, 1e300), slope)
+        return _Effects([label], _ratio(log_ratio)[:, None], slope[:, None])
 
-    def effects(self, reading: Reading) -> Iterator[_Effect]:
+    def effects(self, reading: Reading) -> Iterator[_Effects]:
+        proportional = is_proportional(reading)
         if reading.smooth:
-            yield self.slope(reading)
-        yield from self.contrasts(reading)
+            straight = proportional and is_straight(reading)
+            yield self.straight_slope(reading) if straight else self.slope(reading)
+        if len(reading.levels) > 1:
+            yield self.proportional_contrasts(reading) if proportional else self.contrasts(reading)
+
+
+def _records(effects: _Effects, measures: Sequence[str], alpha: float) -> Iterator[tuple]:
+    """The label, the measure, and the estimate with its interval."""
+    numbers = {}
+    for measure in measures:
+        draws = getattr(effects, measure)
+        numbers[measure] = np.vstack([estimate(draws, measure), interval(draws, alpha)])
+    for k, label in enumerate(effects.labels):
+        for measure in measures:
+            yield (label, _MEASURES[measure], *numbers[measure][:, k])
 
 
 def average_effects(
@@ -143,9 +212,12 @@ def average_effects(
         for name in design.predictors()
         if name not in [*by, *at] and observed[name].nunique() > 1
     ]
-    settings = sum(len(reading.levels) + 2 * bool(reading.smooth) for reading in readings)
+    settings = sum(map(_settings, readings))
     groups = observed.groupby(by, observed=True).indices if by else {(): np.arange(len(observed))}
-    records, notes, missing = [], [], []
+    measures = [contrast] if contrast else list(_MEASURES)
+    records: list[tuple] = []
+    notes: list[str] = []
+    missing: list[str] = []
     for key, members in groups.items() if settings else ():
         if len(members) > MOST_ROWS:
             order_by = np.array([design.exposure, design.counts])[:, members]
@@ -153,13 +225,12 @@ def average_effects(
         averager = _Averager(posterior, members, at, random, settings * len(groups))
         keys = key if isinstance(key, tuple) else (key,)
         for reading in readings:
-            for effect in averager.effects(reading):
-                if np.isnan(effect.difference).all():
-                    missing.append(f"{reading.name}: {effect.label}")
-                for measure in [contrast] if contrast else _MEASURES:
-                    draws = getattr(effect, measure)
-                    labels = (*keys, reading.name, effect.label, _MEASURES[measure])
-                    records.append((*labels, estimate(draws, measure), *interval(draws, alpha)))
+            for effects in averager.effects(reading):
+                lost = compress(effects.labels, np.isnan(effects.difference).all(axis=0))
+                missing += [f"{reading.name}: {label}" for label in lost]
+                records += [
+                    (*keys, reading.name, *record) for record in _records(effects, measures, alpha)
+                ]
         notes += averager.notes
     if missing:
         notes.append(

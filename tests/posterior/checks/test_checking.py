@@ -22,7 +22,8 @@ def series(rho, subjects=30, length=20, mean=4.0):
 def test_the_right_model_passes_and_has_white_residuals():
     data = series(0.7)
     fit = short_fit("y ~ (1|g) + ar1(t|g)", data, transform="identity")
-    assert fit.check().verdict.tolist() == ["ok"] * 4
+    names = ["zeros", "dispersion", "largest", "autocorrelation", "total"]
+    assert list(fit.check().verdict.items()) == [(name, "ok") for name in names]
     residuals = fit.quantile_residuals()
     assert stats.kstest(residuals, "norm").pvalue > 0.01
     assert abs(residuals.corr(residuals.groupby(data.g).shift())) < 3 / np.sqrt(len(data))

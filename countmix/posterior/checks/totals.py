@@ -1,0 +1,94 @@
+"""Observed against expected totals along each predictor, which shows where the mean is wrong."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from countmix.design.data.labels import positions
+from countmix.design.design import Design
+from countmix.posterior.effects.steps import distinct_values
+
+_FEW_VALUES = 12
+_BINS = (4, 10)
+_ROWS_A_BIN = 40
+_LEAST_VARIANCE = 0.05  # Of a total's square root; a fifth of a Poisson total's.
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A predictor's levels, or ranges of it that hold about equally many rows."""
+
+    name: str
+    labels: list[str]
+    members: sparse.csr_array  # By (bin, row).
+
+    def totals(self, counts: np.ndarray) -> np.ndarray:
+        """From counts by (draw, row) to their totals by (draw, bin)."""
+        return (self.members @ counts.T).T
+
+
+class Misfit(NamedTuple):
+    """The bin whose total is furthest from its simulated ones."""
+
+    place: int
+    is_above: bool
+    p_value: float  # The share of simulations whose own furthest bin is as far.
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}" if abs(value) < 1000 else f"{value:.7g}"
+    return str(value).removesuffix(" 00:00:00")
+
+
+def _bins(name: str, column: pd.Series, as_levels: bool) -> Bins:
+    values = distinct_values(column)
+    codes = positions(values, column)
+    rows = len(column)
+    bin_of_value = np.arange(len(values))
+    if not as_levels and len(values) > _FEW_VALUES:
+        sizes = np.bincount(codes, minlength=len(values))
+        middle_rank = np.cumsum(sizes) - sizes / 2
+        count = np.clip(rows // _ROWS_A_BIN, *_BINS)
+        bin_of_value = np.unique(middle_rank * count // rows, return_inverse=True)[1]
+    starts = np.flatnonzero(np.diff(bin_of_value, prepend=-1))
+    ends = np.append(starts[1:], len(values)) - 1
+    labels = [
+        " to ".join(dict.fromkeys(map(_shown, pair)))
+        for pair in zip(values[starts], values[ends], strict=True)
+    ]
+    ones = (np.ones(rows), (bin_of_value[codes], np.arange(rows)))
+    return Bins(name, labels, sparse.csr_array(ones, shape=(len(labels), rows)))
+
+
+def predictor_bins(design: Design) -> list[Bins]:
+    """For each predictor that varies, and then for the exposure."""
+    data = design.rows.data
+    predictors = design.predictors()
+    found = [
+        _bins(name, data[name], is_labels and data[name].dtype.kind not in "fmM")
+        for name, is_labels in predictors.items()
+    ]
+    name = "the exposure" if "exposure" in predictors else "exposure"
+    found.append(_bins(name, pd.Series(design.exposure), as_levels=False))
+    return [bins for bins in found if len(bins.labels) > 1]
+
+
+def worst_misfit(observed: np.ndarray, simulated: np.ndarray) -> Misfit:
+    """Totals are by bin, and by (draw, bin). Square roots make their spread nearly symmetric."""
+    roots = np.sqrt(simulated)
+    centre = roots.mean(axis=0)
+    spread = np.sqrt(roots.var(axis=0) + _LEAST_VARIANCE)
+    distance = (np.sqrt(observed) - centre) / spread
+    place = int(np.argmax(np.abs(distance)))
+    furthest = np.abs((roots - centre) / spread).max(axis=1)
+    return Misfit(
+        place=place,
+        is_above=bool(distance[place] > 0),
+        p_value=float(np.mean(furthest >= abs(distance[place]))),
+    )

@@ -1,0 +1,34 @@
+"""Predictors that multiply every row's expected count alike, so that one row gives their ratios."""
+
+from __future__ import annotations
+
+from countmix.design.data import table
+from countmix.families.choice import has_log_linear_mean
+from countmix.posterior.effects.steps import Reading
+
+
+def is_proportional(reading: Reading) -> bool:
+    """Whether the mean is log-linear, and the terms that read the predictor read nothing else."""
+    design = reading.design
+    columns = design.namespace.columns
+    if not has_log_linear_mean(design.family):
+        return False
+    elsewhere = [
+        *(code for own in design.smooths for code in (*own.axes, *own.by, *own.times)),
+        *(code for own in design.random for linear in own.linears for code in linear.factors),
+    ]
+    if reading.name in columns(elsewhere):
+        return False
+    # The user's dispersion terms leave the mean alone, but can make a row one that is not estimable.
+    linears = filter(None, (design.fixed.linear, design.dispersion.linear))
+    read = [set(columns(term)) for linear in linears for term in linear.terms]
+    return all(names == {reading.name} for names in read if reading.name in names)
+
+
+def is_straight(reading: Reading) -> bool:
+    """Whether a proportional predictor's only slope is one coefficient of the number itself."""
+    design = reading.design
+    if table.is_time(design.rows.data[reading.name]):
+        return False
+    terms = [term for term in design.fixed.linear.terms if set(term) & set(reading.smooth)]
+    return [[code.name for code in term] for term in terms] == [[reading.name]]
