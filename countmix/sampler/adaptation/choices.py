@@ -1,5 +1,10 @@
 """What warm-up adds to the latent link's sweep, from the shares in `adaptation.information`.
 
+A row's share is the part of its latent value's information on eta that its count keeps. The noise,
+shape and coefficient moves are marginal moves (`latent.marginal.path`): of all sampled noise
+parameters, of the mixture's weight and shift, and of combinations of beta. A noise turn draws the
+latent values, and then the sd and rho.
+
     Addition              When
     noise move            the power, a dispersion term or a mixture is sampled; or mean share < 0.6
     shape move            the noise is skewed
@@ -109,6 +114,7 @@ class Chooser:
     def _noise_moves(self, seen: Measurements, observed: Approximation) -> list[MarginalMove]:
         """A unit of a noise parameter moves a row's best predictor by `mixed / information`.
 
+        Here `mixed` is the second derivative of its log likelihood in eta and that parameter.
         The growth is the slope of that on the predictor, in a ridge regression weighted by the
         information. The directions are the approximation's response to the rest.
         """
@@ -163,7 +169,10 @@ class Chooser:
     def _coefficient_moves(
         self, slow: np.ndarray, mean: np.ndarray, observed: Approximation
     ) -> list[MarginalMove]:
-        """Along these directions beta is about standard normal, so the slicer starts tuned."""
+        """Along these directions beta is about standard normal, so the slicer starts tuned.
+
+        They are orthonormal in the observed precision, which gives the path its `dual D = I`.
+        """
         size = slow.shape[1]
         if not size:
             return []

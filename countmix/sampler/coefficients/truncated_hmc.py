@@ -1,11 +1,16 @@
 """The coefficients under linear constraints, by exact Hamiltonian Monte Carlo.
 
-Target: the Gaussian of `coefficients.system`, cut to the constraints. With the precision L L' as
-the mass, a path about the mean is the ellipse `place cos t + speed sin t`, so the time at which it
-meets a constraint has a closed form (Pakman and Paninski, 2014). There it is reflected, in that
-metric. Energy is conserved exactly, so nothing is rejected. Times are held as `tan(t / 2)`.
+Target: a change d in beta, with the precision `L L' = G + P` and the mean
+`inv(L L') (r + P m - P beta)`, cut to `-down <= C d <= up`. A path starts at d = 0, with a speed
+from `N(0, inv(L L'))`, and lasts 0.75 to 1.25 times `Travel.time`, at random.
 
-A path is abandoned, and beta kept, if it bounces too often or rounding leaves its end outside.
+With L L' as the mass, a path about the mean is the ellipse `place cos t + speed sin t`, so the time
+at which it meets a constraint has a closed form (Pakman and Paninski, 2014). There it is reflected,
+in that metric. Energy is conserved exactly, so nothing is rejected. Within a path, times are held
+as `tan(t / 2)`, which rises with t because no path lasts as long as pi.
+
+A path is abandoned, and beta kept, if it bounces too often or rounding leaves its end outside. The
+reversed path bounces as often, so that limit keeps the target.
 """
 
 from __future__ import annotations
@@ -86,7 +91,10 @@ def retune_travel(travel: Travel, bounces: float) -> None:
 def _first_hit(speed: float, place: float, bound: float) -> float:
     """tan(t / 2) at the first t when `place cos t + speed sin t` rises through `bound`.
 
-    It is the least non-negative root of `(bound + place) h^2 - 2 speed h + bound - place`.
+    It is the root `(speed - sqrt(discriminant)) / (bound + place)` of
+    `(bound + place) q^2 - 2 speed q + bound - place`, or infinite if there is none before t = pi.
+    At the other root the path falls through the bound, as it does just after a bounce. For a
+    positive speed the root is rearranged to avoid cancellation.
     """
     discriminant = speed * speed + (place - bound) * (place + bound)
     if not discriminant > 0.0:

@@ -4,10 +4,14 @@ A zero far below its threshold says almost nothing, yet its latent value pins th
 firmly as any count. So for such rows the state is taken to be the residual `z - eta`, whose density
 does not involve beta. The row then only asks that `eta + residual` stay in its bin, which is a
 linear constraint. The other rows keep their latent values and their Gaussian likelihood; under
-AR(1), that is conditional on the held residuals beside them.
+AR(1), that is conditional on the held residuals beside them. As a held residual does not change,
+this only sets its entry of g, and its row and column of W, to zero. The change of variable is a
+shift, with a Jacobian of one. Warm-up fixes which rows are held, so that does not depend on the
+state.
 
 A held row whose bin has a finite width also gets a pseudo-observation `v ~ N(eta, width^2)` (Murray
 and Adams, 2010). That leaves the posterior alone, and slows trajectories to about a bin's width.
+It is drawn anew in each step, and gives the row `W = 1 / width^2` and `g = (v - eta) / width^2`.
 """
 
 from __future__ import annotations
@@ -35,10 +39,10 @@ from countmix.sampler.smooths.blocks import PenalisedBlock
 
 
 class Held(NamedTuple):
-    """The held rows. Those of one cell share a constraint."""
+    """The held rows. Those of one cell (a distinct row of X) share a constraint."""
 
     row: np.ndarray
-    constraint: np.ndarray
+    constraint: np.ndarray  # Each one's row of C, where those of monotone splines come first.
 
 
 @kernel
@@ -50,11 +54,16 @@ def hold(
     held: Held,
     constraints: Constraints,
 ) -> None:
-    """Replace the likelihood of the held rows by constraints and pseudo-observations."""
+    """Replace the likelihood of the held rows by constraints and pseudo-observations.
+
+    A cell's eta can fall by `down` and rise by `up` before one of its held rows leaves its bin.
+    The bounds of monotone splines are cleared too, and `coefficient_calls` measures them again.
+    """
     fill(constraints.down, math.inf)
     fill(constraints.up, math.inf)
     for k in range(len(held.row)):
         i, own = held.row[k], held.constraint[k]
+        # The bin's edges less z, so low <= 0 <= high but for rounding.
         low, high, width = bin_around(rows, noise, i, rows.latent[i], 1.0)
         constraints.down[own] = min(constraints.down[own], max(-low, 0.0))
         constraints.up[own] = min(constraints.up[own], max(high, 0.0))
@@ -67,7 +76,7 @@ def hold(
 
 @kernel
 def carry_latent(rows: Rows, cells: Cells, held: Held) -> None:
-    """Move the held latent values by the change in their predictors."""
+    """Move the held latent values by the change in eta, which `update_rows` left in `cells`."""
     for i in held.row:
         rows.latent[i] += cells.change[cells.of_row[i]]
 
@@ -75,7 +84,9 @@ def carry_latent(rows: Rows, cells: Cells, held: Held) -> None:
 class DrawHoldingResiduals(Step):
     """Target: `p(hyperparameters of the blocks, beta | residuals in the mask, other z, effects)`.
 
-    That is a truncated Gaussian, which `coefficients.truncated_hmc` samples. Nothing is left stale.
+    The noise's parameters and mixture components are held too. Each block takes the slice step of
+    `smooths.smoothness`, within the constraints. Given those hyperparameters beta is a truncated
+    Gaussian, which `coefficients.truncated_hmc` samples. Nothing is left stale.
     """
 
     def __init__(

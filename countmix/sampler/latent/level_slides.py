@@ -1,9 +1,12 @@
 """Moving a level whose rows say little, with its residuals held.
 
 The level's latent values then move with its effect, and the target is the effect's prior, cut to
-where they all stay in their bins. A draw from the whole prior is taken if it lies there. If not,
-each whitened axis of the deviation is drawn in turn from its truncated normal. Whether the first
-draw fits does not depend on where in that region the effect is, so the choice keeps the target.
+where they all stay in their bins. That prior is of its label and effect, given the cluster weights,
+the atoms and S. The residuals' density does not change, so this holds under AR(1) too.
+
+A draw from the whole prior is taken if it lies in that region. If not, the label is kept, and each
+whitened axis of the deviation is drawn in turn from its truncated normal. Whether the first draw
+fits does not depend on where in the region the effect is, so the choice keeps the target.
 """
 
 from __future__ import annotations
@@ -85,7 +88,7 @@ def slide_levels(
         for a in range(size):
             direction[a] -= effects.value[j, a]
         _, most = _room(rows, noise, levels, effects, direction, j)
-        if most > 1.0:
+        if most > 1.0:  # The region is convex, so this says that the draw lies in it.
             _slide(rows, levels, effects, direction, j, 1.0)
             relabel(effects, j, k)
             continue

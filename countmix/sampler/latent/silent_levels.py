@@ -19,7 +19,9 @@ class FreeSilentLevels(Step):
     """Target: `p(these levels' labels and effects | y, all else)`, without their latent values.
 
     Many such levels pin the distribution that they are drawn from. So its spread, atoms and weights
-    are drawn given the effects, in turns with the levels. The latent values may be left stale.
+    are drawn given the effects, in turns with the levels. Their latent values are left stale.
+
+    Under AR(1) or without noise, their residuals are held instead, and nothing is left stale.
     """
 
     def __init__(self, state: LatentState, factor: Factor, silent: np.ndarray) -> None:

@@ -1,11 +1,13 @@
 """Gaussian likelihoods of short vectors, and integrating a normal prior out of them.
 
-A unit has the likelihood `exp(b'x - x'A x / 2)`. Under the prior `x ~ N(centre, R R')`, let
+A unit is a level or an atom. Its value x, not a change in it, has the likelihood
+`exp(b'x - x'A x / 2)`. Under the prior `x ~ N(centre, R R')`, with M lower triangular, let
 
     M M' = I + R'A R,     K = inv(M) R',     w = K b.
 
 With the centre at zero, the posterior is `x ~ N(K'w, K'K)` and the evidence is
-`exp(w'w / 2) / det M`. As a function of the centre, the evidence is again such a likelihood, with
+`exp(w'w / 2) / det M`. At another centre, that is multiplied by a likelihood of the centre, which
+has the same form, with
 
     A - (K A)'(K A)   and   b - (K A)'w.
 
@@ -37,7 +39,7 @@ class Conditional(NamedTuple):
     # One entry for each entry of x. A tuple's length is part of its type, so loops over it unroll,
     # and random intercepts compile to scalar arithmetic.
     dims: tuple
-    root: np.ndarray  # M, with the reciprocals of its diagonal.
+    root: np.ndarray  # M, but each diagonal entry is stored as its reciprocal.
     gain: np.ndarray  # K.
     white: np.ndarray  # w.
     gain_precision: np.ndarray  # K A, after `pass_to_centre`.
@@ -123,7 +125,7 @@ def integrate_out(
 ) -> float:
     """Write each unit's likelihood of its centre, and return the log evidence at centres of zero."""
     total = 0.0
-    product = 1.0  # Of determinants, to spare a logarithm for each.
+    product = 1.0  # Of `1 / det M`, to spare a logarithm for each.
     for j in range(len(units.linear)):
         product *= condition(conditional, units, j, prior_root)
         total += explained(conditional)
@@ -174,7 +176,10 @@ def log_likelihood(dims: tuple, units: Evidence, j: int, points: np.ndarray, k: 
 def draw_deviation(
     rng: Stream, conditional: Conditional, noise: float, out: np.ndarray, j: int
 ) -> None:
-    """After `condition`: write `K'(w + noise e)` to row j. With `noise` 0 it is the mean."""
+    """After `condition`: write `K'(w + noise e)` to row j, for standard normal e.
+
+    With `noise` 1 that is a posterior draw, and with 0 the mean.
+    """
     size = len(conditional.dims)
     for a in range(size):
         out[j, a] = 0.0
@@ -186,7 +191,10 @@ def draw_deviation(
 
 @inlined
 def whiten(dims: tuple, root: np.ndarray, vector: np.ndarray) -> float:
-    """Overwrite a vector with `inv(root)` times it, and return its squared length."""
+    """Overwrite a vector with `inv(root)` times it, and return its squared length.
+
+    Here the root must be lower triangular and not singular.
+    """
     squares = 0.0
     for a in range(len(dims)):
         for b in range(a):

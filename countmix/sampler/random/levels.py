@@ -1,13 +1,18 @@
 """Integrating one factor's effects and atoms out of the coefficients' likelihood.
 
 For level j, with its rows of the effects' columns Z, let `A = Z'W Z`, `F = Z'W X` and
-`b = Z'g + A u[j]`. A change d in beta turns the likelihood (A, b) of its effect into (A, b - F d).
-Integrating its deviation out, with K and w as in `random.evidence`, gives
+`b = Z'g + A u[j]`, where u[j] is the effect that eta holds now. The log likelihood of a change d in
+beta, and of new effects x[j], is
+
+    r'd - d'G d / 2 + sum over j of (u[j]'F d + (b - F d)'x[j] - x[j]'A x[j] / 2).
+
+Integrating level j's deviation out, with K and w as in `random.evidence` for `R = S`, gives
 
     G -= (K F)'(K F),     r += F'u[j] - (K F)'w,
 
 and leaves its atom the cross term `F - (K A)'(K F)`. Each occupied atom then goes the same way,
-with its members' sums and B in place of S.
+with its members' sums and B in place of S, but with no term in u[j]: that is counted already.
+The labels, S, B and the other factors are held throughout.
 """
 
 from __future__ import annotations
@@ -41,9 +46,9 @@ class Levels(NamedTuple):
 class Cross(NamedTuple):
     """The cross terms F between effects and coefficients."""
 
-    pattern: Sparse  # The columns that each level's rows touch.
-    level: np.ndarray  # By effect and entry of `pattern`.
-    atom: np.ndarray  # By slot, effect and column.
+    pattern: Sparse  # The columns of X that each level's rows touch, in rising order.
+    level: np.ndarray  # F, by effect and entry of `pattern`.
+    atom: np.ndarray  # The sum of its members' cross terms, by slot, effect and column.
     scattered: np.ndarray  # One level's F over all columns, while it is summed; otherwise zero.
     gained: np.ndarray  # K F of the unit that is being integrated out.
     all_columns: np.ndarray
@@ -83,7 +88,10 @@ def prepare_cross(arrays: Arrays, grouping: Grouping, slots: int) -> Cross:
 def gather(
     likelihood: RowLikelihood, cells: Cells, levels: Levels, cross: Cross, evidence: FactorEvidence
 ) -> None:
-    """Set each level's A, b and F. No tie in W may join two levels."""
+    """Set each level's A, b and F.
+
+    W must be zero between rows of different levels; `row_likelihood.decouple` can make it so.
+    """
     size = len(evidence.conditional.dims)
     last = len(levels.rows) - 1
     values = levels.values
@@ -112,7 +120,7 @@ def gather(
 
 @inlined
 def _take_out(conditional: Conditional, cross: Cross, columns: np.ndarray, system: System) -> None:
-    """`G -= (K F)'(K F)` and `r -= (K F)'w`, on these columns."""
+    """`G -= (K F)'(K F)` and `r -= (K F)'w`, on these columns; G's lower triangle only."""
     for a in range(len(conditional.dims)):
         gained = cross.gained[a]
         for k in range(len(columns)):
@@ -174,7 +182,10 @@ def _eliminate_atoms(
 def eliminate(
     levels: Levels, cross: Cross, effects: Effects, evidence: FactorEvidence, system: System
 ) -> None:
-    """After `gather`: turn G and r into the likelihood of beta without this factor's effects."""
+    """After `gather`: integrate this factor's effects and atoms out of G and r.
+
+    Once beta is drawn from those, `follow_coefficients` and new atoms and effects must come next.
+    """
     _eliminate_deviations(levels, cross, effects, evidence, system)
     if len(effects.size) > 1:
         _eliminate_atoms(cross, effects, evidence, system)

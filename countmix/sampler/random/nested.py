@@ -1,14 +1,21 @@
 """Interweaving for nested factors (Yu and Meng, 2011).
 
-An outer level's effect acts on its inner levels as `H u_outer`. Each inner level's total,
-`t[j] = deviation[j] + H u_outer`, is held, so no row moves and the counts play no part. Then
+An outer level's effect acts on its inner levels as `H u_outer`, where `Z_outer = Z_inner H`. The
+inner labels and atoms are held, and so is each inner level's total,
+`t[j] = deviation[j] + H u_outer`. So no row moves, and the counts play no part. Then
 
     t[j] ~ N(H u_outer, S S'),     with the inner factor's S,
 
 is the likelihood of the outer effects, and the outer factor takes its usual Gibbs steps on that.
-Before them, a slice step trades variance between the factors, with the outer effects integrated
-out. Its x is the change in the log of the outer sd over the inner S, and their variances keep their
-sum, so in log sds the map has a Jacobian of one.
+Before them, a slice step trades variance between the factors, with the outer effects and atoms
+integrated out. Take each factor's first effect, and let q be the outer total variance's share of
+its sum with the inner deviation's variance. A step of x adds
+
+    change = -log(1 - q + q exp(2 x)) / 2
+
+to every log sd of the inner S, and `change + x` to every log sd of the outer factor. That keeps the
+sum and adds x to the log of the ratio of the two sds, so in log sds the Jacobian is one. The target
+is the prior of both factors' scales, times the density of the totals.
 """
 
 from __future__ import annotations
@@ -44,7 +51,7 @@ class Nesting(NamedTuple):
     inner_before: np.ndarray  # Both factors' scales at the start.
     outer_before: np.ndarray
     point: np.ndarray  # x.
-    tuning: Slicer
+    tuning: Slicer  # Never retuned: x restarts at 0, so only steps along a line are valid.
 
 
 class Part(NamedTuple):
@@ -127,7 +134,7 @@ def _target(point: np.ndarray, given: tuple) -> float:
 def trade_variance(
     rng: Stream, nesting: Nesting, inner: Part, outer: Part, evidence: FactorEvidence
 ) -> None:
-    """The slice step. The outer effects are stale, and `evidence` is ready for drawing them."""
+    """The slice step. The outer effects and atoms are stale; `evidence` is ready to draw them."""
     outer_variance = outer.effects.spread[0, 0] ** 2 + outer.effects.base[0, 0] ** 2
     outer_share = outer_variance / (outer_variance + inner.effects.spread[0, 0] ** 2)
     given = (nesting, inner, outer, evidence, outer_share)

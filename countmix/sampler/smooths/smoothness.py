@@ -2,13 +2,17 @@
 
 Let b be the block's coefficients together with the fixed effects, if those are few. Under the
 Gaussian likelihood (G, r) of `coefficients.system`, b has the precision `L L' = G + P(h)` and lies
-`inv(L') w(h)` short of its mean, where `w(h) = inv(L) (r + P m - P beta)`. Integrating b out gives
+`inv(L') w(h)` short of its mean, where `w(h) = inv(L) (r + P m - P beta)` at the starting beta.
+All matrices and vectors are cut to b's entries; the rest of beta is held. Integrating b out gives
 
     log p(h | rest) = log p(h) + log det P(h) / 2 - beta'P(h) beta / 2 - log det L + w'w / 2.
 
-A slice step moves h, and b follows so that w keeps its value: `d = inv(L') (w(h) - w(h_start))`.
-As w is standard normal whatever h is, that is the collapsed update. Unlike a fresh draw of b, it
-stays valid under constraints, which cut the target to the h whose d they allow.
+A slice step moves h, and b follows by `d = inv(L') (w(h) - w(h_start))`. That keeps its whitened
+distance from its mean, which is standard normal whatever h is, so this is the collapsed update.
+Unlike a fresh draw of b, it stays valid under constraints, which cut the target to the h whose d
+they allow. A monotone spline's order cuts the joint prior of h and b, so h gains no normaliser.
+
+`tempering` multiplies G and r. It is 1 here; `latent.nugget` uses it to move the residual sd too.
 """
 
 from __future__ import annotations
@@ -56,9 +60,9 @@ class Smooth(NamedTuple):
     value: np.ndarray  # h: the logs of its sd, and of any other hyperparameters.
     densities: np.ndarray  # Their priors.
     start: int  # Its first column.
-    copies: int
+    copies: int  # One for each level of `by`; they share h.
     precision: BlockPrecision
-    build: Handle  # Builds that.
+    build: Handle  # Fills in `precision` for its `hyper`.
     columns: np.ndarray  # Where b is in beta.
     root: Envelope  # L.
     whitened: np.ndarray  # w at the h that was last evaluated.

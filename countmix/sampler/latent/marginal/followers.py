@@ -5,9 +5,11 @@ A smooth's coefficients are part of beta, so only its sd is left to follow.
 For a factor, warm-up estimates each level's information A, and the change p in the linear term of
 its likelihood for a unit of each coordinate. The direction of the effects and atoms is then their
 posterior mean under the likelihood `(A / k^2, p / k)`, given the current labels and scales. As the
-scales grow with k, that mean is k times a direction D which the move leaves unchanged.
+scales grow with k, that mean is k times a direction D which the move leaves unchanged. So the path
+is the same from every point on it, which is all that validity asks of A and p.
 
-A deviation or an atom v, with the prior `N(0, R R')` and the direction v[c] for coordinate c, adds
+Take a deviation or an atom v, with the prior `N(0, R R')`, where R is S or B. Let v[c] be its part
+of `k D` for coordinate c. Its new log prior is `-|inv(R) (v + sum of d[c] v[c])|^2 / 2`, which adds
 
     slope[c] -= (inv(R) v[c])'(inv(R) v),      curvature[c, d] += (inv(R) v[c])'(inv(R) v[d]).
 """
@@ -43,14 +45,14 @@ class Follower(NamedTuple):
 
     information: np.ndarray  # A, by level.
     pull: np.ndarray  # p, by coordinate and level.
-    atom: np.ndarray  # The directions that result, by coordinate.
-    level: np.ndarray
+    atom: np.ndarray  # k D for the atoms, by coordinate and slot.
+    level: np.ndarray  # k D for the whole effects (atom plus deviation), by coordinate and level.
     white_directions: np.ndarray  # inv(R) v[c], for one level or atom.
     white_value: np.ndarray  # inv(R) v.
 
 
 def prepare_follower(effects: Effects, information: np.ndarray, pull: np.ndarray) -> Follower:
-    """Before it is aimed."""
+    """Allocate a follower; `aim_factor` finds its directions before each move."""
     coordinates, size = len(pull), len(effects.dims)
     return Follower(
         information=np.ascontiguousarray(information),
@@ -122,7 +124,11 @@ def aim_factor(
     move: Move,
     at: int,
 ) -> None:
-    """Find the directions, and add them to the move. The total sds enter sigma from `at`."""
+    """Find the directions, and add them to the move. The total sds enter sigma from `at`.
+
+    It overwrites `evidence`, and `levels.update_rows` must follow to put the effects back in eta.
+    The solvers are given a noise of 0, so they return means and nothing here depends on `rng`.
+    """
     size = len(effects.dims)
     for a in range(size):
         variance = 0.0

@@ -12,18 +12,27 @@ A step of d from x, with `f = exp(gamma'd)`, maps
     phi   ->  f (phi + k(x) D d),          sigma  ->  f sigma.
 
 This keeps `phi / k(x) - D x` and `sigma / k(x)`, so it is a line in x alone in those coordinates.
+Where x is `dual beta`, that needs `gamma = 0` and `dual D = I`, which warm-up arranges. Labels,
+cluster weights, correlations and length scales are held. A factor's sigma is its total sd, so S and
+B grow together.
 
-The Jacobian is f for each entry of phi. A prior whose sd grows loses f for each entry that it
-covers, and its quadratic form does not see f at all. What remains is f for each dimension of the
-constant part P0 of beta's prior precision. So the target is
+The Jacobian is f for each free entry of phi (beta, deviations, and the atoms of all slots), and one
+for log sigma. A prior whose sd grows has mean zero; it loses f for each dimension that it covers,
+and its quadratic form does not see f at all. The ranks of P0 and `P - P0` add up to the length of
+beta, so what remains is f for each dimension of P0. With p(log sigma) a density in log sigma, the
+target is
 
     log p(noise parameters) + sum of log p(log sigma + log f) + rank(P0) log f
     + slope'd - d'curvature d / 2            (the priors whose sds grow, along k(x) D)
     + beta'P m - beta'P0 beta / 2            (at the new beta)
     + log p(y | eta, noise parameters),
 
-cut to where monotone splines stay in order. `marginal.followers` adds the part of each smooth and
-factor to D, the slope and the curvature.
+cut to where monotone splines stay in order. Under AR(1) the last line is the likelihood given each
+latent value's quantile in its bin, which is held. With V the part of `k(x) D` for beta, `aim` sets
+
+    slope = -V'(P - P0) beta,          curvature = V'(P - P0) V,
+
+which covers the smooths. `marginal.followers` adds each factor's part to these and to D.
 """
 
 from __future__ import annotations
@@ -48,7 +57,7 @@ from countmix.sampler.latent.noise import Noise, Rows, refresh
 
 
 class Path(NamedTuple):
-    """x is the noise parameters at `free`, and then `dual` times beta."""
+    """x is the noise parameters at the positions `free`, or else `dual` times beta."""
 
     free: np.ndarray
     dual: np.ndarray
@@ -61,7 +70,7 @@ class Move(NamedTuple):
     """The path from the current state, and the point on it that was last evaluated."""
 
     path: Path
-    by_cell: np.ndarray  # X D, by coordinate and cell.
+    by_cell: np.ndarray  # X D, by coordinate and cell (a distinct row of X).
     by_row: np.ndarray  # The whole direction of eta, with k(x), by coordinate and row.
     slope: np.ndarray
     curvature: np.ndarray
@@ -69,7 +78,7 @@ class Move(NamedTuple):
     densities: np.ndarray  # Their priors.
     origin: np.ndarray  # x at the start.
     log_k: np.ndarray  # log k(origin); one number.
-    point: np.ndarray
+    point: np.ndarray  # The x that the slice step moves.
     change: np.ndarray  # d.
     log_f: np.ndarray  # One number.
     coefficients: np.ndarray  # The new beta.
@@ -82,7 +91,7 @@ class Move(NamedTuple):
 def prepare_move(
     path: Path, by_cell: np.ndarray, rows: Rows, densities: np.ndarray, tuning: Slicer
 ) -> Move:
-    """Before it is aimed."""
+    """Allocate a move. `densities` has a row for each entry of sigma: smooths, then factors."""
     size, columns = path.directions.shape
     return Move(
         path=Path(*map(np.ascontiguousarray, path)),
@@ -204,6 +213,7 @@ def _draw(
 ) -> None:
     given = (log_likelihood, move, rows, noise, system, constraints)
     slice_step(rng, move.tuning, _target, given, move.point, _target(move.point, given))
+    # A slice step's last evaluation is at the new x, so the noise, d and f belong to it too.
     copy(system.value, move.coefficients)
     copy(rows.fitted, move.trial.fitted)
 
@@ -212,7 +222,10 @@ def _draw(
 def draw_independent(
     rng: Stream, move: Move, rows: Rows, noise: Noise, system: System, constraints: Constraints
 ) -> None:
-    """For independent noise. The latent values are stale afterwards."""
+    """For independent noise. It leaves the latent values and their mixture components stale.
+
+    Like `draw_serial` it moves the noise, beta and eta; `marginal.followers` must move the rest.
+    """
     _draw(rng, likelihood.independent, move, rows, noise, system, constraints)
 
 

@@ -26,7 +26,8 @@ class MarginalMove(Step):
     """Target: that of `marginal.path`, with the latent values integrated out.
 
     Without AR(1) it leaves them stale, so `DrawLatentValues` must come before any step that reads
-    them. `pulls` holds A and p of `marginal.followers` for each factor.
+    them. Under AR(1) their quantiles are held instead: they must be current, and it keeps them so.
+    `pulls` holds A and p of `marginal.followers` for each factor.
     """
 
     def __init__(
