@@ -16,6 +16,21 @@ class NormalMixture(NamedTuple):
     variance: np.ndarray
     weight: np.ndarray  # Always has the last axis in full.
 
+    def plus(self, other: NormalMixture) -> NormalMixture:
+        """The sum of two independent mixtures, which has a component for each pair of theirs."""
+        pairs = (self.weight.shape[2], other.weight.shape[2])
+
+        def crossed(operation: np.ufunc, own: np.ndarray, added: np.ndarray) -> np.ndarray:
+            joined = operation(own[..., :, None], added[..., None, :])
+            leading = joined.shape[:2]
+            return np.broadcast_to(joined, (*leading, *pairs)).reshape(*leading, -1)
+
+        return NormalMixture(
+            mean=crossed(np.add, self.mean, other.mean),
+            variance=crossed(np.add, self.variance, other.variance),
+            weight=crossed(np.multiply, self.weight, other.weight),
+        )
+
 
 class Distribution(ABC):
     """The distribution of a count at each (draw, row).

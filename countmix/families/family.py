@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ class Range(NamedTuple):
 
 
 POSITIVE = Range(low=1e-300)
+MOST_COMPONENTS = 2_000  # Of unknown effects together, in a family that crosses them.
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Family(ABC):
 
     repeats_row_effects: bool  # Whether `(1|row)` only repeats its own noise, and is dropped.
     components = 1  # The values that its distribution holds for a draw and row; this sizes chunks.
+    crosses_effects = True  # Whether each unknown effect multiplies those by its own components.
 
     title: str  # Of the summary.
     parameters_title: str  # Of the summary's table of its parameters.
@@ -77,6 +79,10 @@ class Family(ABC):
             draws: Each array that `stored` names, by draw; and under "dispersion" the coefficients
                 of those columns, by (draw, column).
         """
+
+    def components_with(self, effects: Sequence[int]) -> int:
+        """`components`, once unknown effects with this many components each are added."""
+        return min(math.prod(effects), MOST_COMPONENTS) * self.components
 
     def spread_parameter(self) -> Parameter | None:
         """The parameter whose logarithm the dispersion terms add to, if there is one."""

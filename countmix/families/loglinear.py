@@ -4,15 +4,24 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from countmix.families.distribution import Distribution
 from countmix.families.evaluation import Inputs, LogProbabilities, NoiseBins
 from countmix.families.family import Family
+from countmix.families.loglinear_counts import LogLinearCounts
+from countmix.families.nodes import MOST_NODES
 from countmix.native.jit.calls import Call
+
+
+class QuadraticVariance(NamedTuple):
+    """A count's variance is `linear * mu + square * mu^2`."""
+
+    linear: np.ndarray | float
+    square: np.ndarray | float
 
 
 class LogLinear(Family):
@@ -23,6 +32,7 @@ class LogLinear(Family):
 
     scale_name = "log link"
     axis_label = "Log rate"
+    crosses_effects = False
     mean_exponent = False  # See `Inputs.mean_column`.
 
     def __init__(self, counts: np.ndarray, exposure: np.ndarray, *, upper: float) -> None:
@@ -61,12 +71,34 @@ class LogLinear(Family):
     ) -> Distribution:
         """A mixture over known means. Its `linear_predictor` and `add_effect` are never used.
 
+        Its `given_noise` applies to every node alike.
+
         Args:
             log_mean: By (draw, row, node), with the exposure.
             weight: Of each node. It broadcasts to that shape, and has the last axis in full.
             log_spread: As in `Inputs`; it broadcasts to (draw, row, 1).
             draws: Each array that `stored` names, by draw.
         """
+
+    def variance_function(self, log_spread: np.ndarray) -> QuadraticVariance | None:
+        """The variance before any cap, if it has this form; otherwise `given_means` is asked."""
+        return None
+
+    def distribution(
+        self,
+        linear: np.ndarray,
+        exposure: np.ndarray,
+        dispersion: np.ndarray,
+        draws: Mapping[str, np.ndarray],
+    ) -> LogLinearCounts:
+        """Closed forms where there are any, and `given_means` for the rest."""
+        return LogLinearCounts(self, linear, exposure, dispersion, draws)
+
+    def components_with(self, effects: Sequence[int]) -> int:
+        """Only a capped mean needs nodes. Whatever else does, takes a few rows at a time."""
+        if self.upper == math.inf:
+            return max(sum(effects), self.components)
+        return sum(effects) + self.components * (MOST_NODES if effects else 1)
 
     def sampler_constants(self) -> dict[str, Any]:
         """The sampler calls the family itself; the latent link's fields do not apply."""

@@ -12,6 +12,7 @@ import numpy as np
 from countmix.design.encode import Encoded
 from countmix.errors import one_of
 from countmix.families.distribution import Distribution, NormalMixture
+from countmix.families.family import MOST_COMPONENTS
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.posterior.draws.fitting import derived_seed
 from countmix.posterior.draws.posterior import Posterior
@@ -19,7 +20,6 @@ from countmix.posterior.predict.population import Population
 
 RANDOM = ("fitted", "typical", "population")
 _CHUNK = 1_000_000
-_MOST_COMPONENTS = 2_000
 
 
 def _as_one_normal(effect: NormalMixture) -> NormalMixture:
@@ -87,8 +87,8 @@ class Predictor:
     @property
     def components(self) -> int:
         """How many values the distribution holds for one row and draw."""
-        of_effects = math.prod(population.components for population in self.populations.values())
-        return min(of_effects, _MOST_COMPONENTS) * self.family.components
+        of_effects = [population.components for population in self.populations.values()]
+        return self.family.components_with(of_effects)
 
     def chunks(self, components: int | None = None) -> Iterator[slice]:
         """Slices of the rows that keep memory bounded."""
@@ -164,7 +164,8 @@ class Predictor:
         components = self.family.components
         for k, population in self.populations.items():
             effect = population.mixture(rows.values[k])
-            if components * effect.weight.shape[2] > 2 * _MOST_COMPONENTS:
+            crossed = components * effect.weight.shape[2]
+            if self.family.crosses_effects and crossed > 2 * MOST_COMPONENTS:
                 effect = _as_one_normal(effect)  # The sum of this many mixtures is close to normal.
             if self.random == "fitted":
                 effect = _only_in(rows.levels[k] < 0, effect)
