@@ -15,6 +15,7 @@ ABOUT_ROUNDING = ("datasets/simulated.py", "posterior/predict/induced.py")
 OPTIONS = ("design/options.py", "storage/migrations.py")
 # These hand the family to the sampler, and take the sampler's draws back.
 SAMPLER_SIDE = ("design/assemble.py", "posterior/draws/centring.py", "posterior/draws/prior.py")
+SAMPLER_SIDE += ("design/arrays.py",)
 
 INTERFACE = tuple(f"countmix.families.{name}." for name in ("family", "distribution", "choice"))
 KIND_WORDS = {"skewed", "mixture", "sd(residual)", "transform(power)", "noise(weight)"}
