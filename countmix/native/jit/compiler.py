@@ -117,6 +117,14 @@ def _float_bits(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def _float_from_bits(typing: Any, bits: Any) -> Any:
+    def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
+        return build.bitcast(args[0], ir.DoubleType())
+
+    return types.float64(types.int64), generate
+
+
+@intrinsic
 def _address_of(typing: Any, array: Any) -> Any:
     def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
         return build.ptrtoint(context.make_array(array)(context, build, args[0]).data, WORD)
@@ -124,7 +132,7 @@ def _address_of(typing: Any, array: Any) -> Any:
     return types.int64(array), generate
 
 
-def _either(compiled: Any, plain: Callable[[Any], int]) -> Callable[[Any], int]:
+def _either(compiled: Any, plain: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return plain if INTERPRETED else compiled
 
 
@@ -132,5 +140,7 @@ def _either(compiled: Any, plain: Callable[[Any], int]) -> Callable[[Any], int]:
 unsigned = _either(np.uint64, lambda index: int(index) % 2**64)
 # The IEEE 754 bits of a float, as an integer.
 float_bits = _either(_float_bits, lambda value: int(np.float64(value).view(np.int64)))
+# The float with these bits.
+float_from_bits = _either(_float_from_bits, lambda bits: np.int64(bits).view(np.float64))
 # The address of an array's first element.
 address_of = _either(_address_of, lambda array: array.ctypes.data)
