@@ -16,7 +16,8 @@ from countmix.posterior.effects.steps import distinct_values
 _FEW_VALUES = 12
 _BINS = (4, 10)
 _ROWS_A_BIN = 40
-_LEAST_VARIANCE = 0.05  # Of a total's square root; a fifth of a Poisson total's.
+_DRAWS_A_BIN = 10
+_LEAST_VARIANCE = 0.01  # Of a total's square root. A Poisson total's is 0.25.
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Misfit(NamedTuple):
 
     place: int
     is_above: bool
-    p_value: float  # The share of simulations whose own furthest bin is as far.
+    p_value: float  # The share of simulations whose totals, taken together, are as far out.
 
 
 def _shown(value: object) -> str:
@@ -80,15 +81,23 @@ def predictor_bins(design: Design) -> list[Bins]:
 
 
 def worst_misfit(observed: np.ndarray, simulated: np.ndarray) -> Misfit:
-    """Totals are by bin, and by (draw, bin). Square roots make their spread nearly symmetric."""
-    roots = np.sqrt(simulated)
-    centre = roots.mean(axis=0)
-    spread = np.sqrt(roots.var(axis=0) + _LEAST_VARIANCE)
-    distance = (np.sqrt(observed) - centre) / spread
-    place = int(np.argmax(np.abs(distance)))
-    furthest = np.abs((roots - centre) / spread).max(axis=1)
+    """Totals are by bin, and by (draw, bin). Square roots make their spread nearly symmetric.
+
+    The coefficients' uncertainty moves all bins together, which hides a curve from any one bin. So
+    the distance is Mahalanobis's, unless there are too few draws to estimate the covariance.
+    """
+    roots = np.sqrt(np.vstack([observed, simulated]))  # Pooled, so that all are judged alike.
+    centred = roots - roots.mean(axis=0)
+    standard = centred / np.sqrt(centred.var(axis=0) + _LEAST_VARIANCE)
+    draws, bins = roots.shape
+    if draws >= _DRAWS_A_BIN * bins:
+        covariance = centred.T @ centred / draws + _LEAST_VARIANCE * np.eye(bins)
+        distance = np.sum(centred * np.linalg.solve(covariance, centred.T).T, axis=1)
+    else:
+        distance = np.abs(standard).max(axis=1)
+    place = int(np.argmax(np.abs(standard[0])))
     return Misfit(
         place=place,
-        is_above=bool(distance[place] > 0),
-        p_value=float(np.mean(furthest >= abs(distance[place]))),
+        is_above=bool(standard[0, place] > 0),
+        p_value=float(np.mean(distance[1:] >= distance[0])),
     )
