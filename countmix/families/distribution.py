@@ -40,6 +40,9 @@ class Distribution(ABC):
     AR(1) acts on standard normal noise, one value a count. Each count owns a bin of that noise,
     whose probability is the count's. The methods that take or give noise apply only before
     `add_effect`, while the linear predictor is known.
+
+    After `add_effect`, `log_pmf` and `cdf` may have a quadrature error at each draw that averaging
+    the probabilities over draws removes.
     """
 
     @abstractmethod

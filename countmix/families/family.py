@@ -56,6 +56,7 @@ class Family(ABC):
     repeats_row_effects: bool  # Whether `(1|row)` only repeats its own noise, and is dropped.
     components = 1  # The values that its distribution holds for a draw and row; this sizes chunks.
     crosses_effects = True  # Whether each unknown effect multiplies those by its own components.
+    tame_mean = 1.0  # A draw of an expected count up to this is never cut as wild.
 
     title: str  # Of the summary.
     parameters_title: str  # Of the summary's table of its parameters.

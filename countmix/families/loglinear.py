@@ -33,6 +33,7 @@ class LogLinear(Family):
     scale_name = "log link"
     axis_label = "Log rate"
     crosses_effects = False
+    tame_mean = 0.0  # Any other would keep the mean from being in proportion to the exposure.
     mean_exponent = False  # See `Inputs.mean_column`.
 
     def __init__(self, counts: np.ndarray, exposure: np.ndarray, *, upper: float) -> None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ _REACH = 6.5  # In sds of the effect.
 _FARTHEST_FOCUS = 12.0
 _CELL_WIDTH = 0.16  # In sds of the effect.
 _CELLS_BELOW = 27  # Fewer than above, where the means are larger.
-_MOST_COMPONENTS = 256
+_MOST_COMPONENTS = 150  # Of the sum of several mixtures.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -101,17 +102,35 @@ def focused_nodes(effects: Sequence[NormalMixture], best: np.ndarray, error: np.
     return Nodes(mean + sd * z, step * np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi))
 
 
+def _mean_and_variance(mixture: NormalMixture) -> tuple[np.ndarray, np.ndarray]:
+    mean = np.sum(mixture.weight * mixture.mean, axis=2, keepdims=True)
+    squares = mixture.variance + (mixture.mean - mean) ** 2
+    return mean, np.sum(mixture.weight * squares, axis=2, keepdims=True)
+
+
+def _shortened(effect: NormalMixture, most: int) -> NormalMixture:
+    """The lightest components become one normal, with their variance and their mean of exp(effect)."""
+    if effect.weight.shape[2] <= most:
+        return effect
+    full = NormalMixture(*np.broadcast_arrays(*effect))
+    order = np.argsort(-full.weight, axis=2, kind="stable")
+    heavy, light = (
+        NormalMixture(*(np.take_along_axis(values, part, axis=2) for values in full))
+        for part in np.split(order, [most - 1], axis=2)
+    )
+    weight = light.weight.sum(axis=2, keepdims=True)
+    shares = np.where(weight > 0, light.weight, 1.0)
+    light = light._replace(weight=shares / shares.sum(axis=2, keepdims=True))
+    _, variance = _mean_and_variance(light)
+    merged = NormalMixture(log_moment([light], 1)[..., None] - variance / 2, variance, weight)
+    return NormalMixture(*map(np.dstack, zip(heavy, merged, strict=True)))
+
+
 def _sum_of(effects: Sequence[NormalMixture]) -> NormalMixture:
-    """One mixture, with a component for each combination while those are few."""
-    total, *others = effects
-    for effect in others:
-        if total.weight.shape[2] * effect.weight.shape[2] > _MOST_COMPONENTS:
-            total, effect = sorted([total, effect], key=lambda part: -part.weight.shape[2])
-            if total.weight.shape[2] > MOST_NODES:
-                nodes = cell_nodes([total])
-                total = NormalMixture(nodes.effect, np.zeros((1, 1, 1)), nodes.weight)
-        total = total.plus(effect)
-    return total
+    """One mixture, with a component for each combination of their heavier ones."""
+    mixtures = sum(effect.weight.shape[2] > 1 for effect in effects)
+    most = int(_MOST_COMPONENTS ** (1 / max(mixtures, 1)))
+    return reduce(NormalMixture.plus, [_shortened(effect, most) for effect in effects])
 
 
 def _below(mixture: NormalMixture, edge: np.ndarray) -> np.ndarray:
@@ -138,9 +157,8 @@ def cell_nodes(effects: Sequence[NormalMixture], probability: float | None = Non
     of a sharp count is right.
     """
     mixture = _sum_of(effects)
-    mean = np.sum(mixture.weight * mixture.mean, axis=2, keepdims=True)
-    squares = mixture.variance + (mixture.mean - mean) ** 2
-    sd = np.sqrt(np.sum(mixture.weight * squares, axis=2, keepdims=True))
+    mean, variance = _mean_and_variance(mixture)
+    sd = np.sqrt(variance)
     centre = mean if probability is None else _quantile(mixture, probability, mean, sd)
     edges = centre + sd * _CELL_WIDTH * (np.arange(MOST_NODES - 1) - _CELLS_BELOW - 0.5)
 

@@ -56,22 +56,25 @@ class GammaPoissonMixture(Distribution):
         raise TypeError("A mixture over known means takes no further effect.")
 
     def mean(self) -> np.ndarray:
-        """With a cap or conditioned noise, one sum gives both moments."""
-        mean, _ = self.moments()
-        return mean
+        """The average of the nodes' means."""
+        means, _ = self._node_moments()
+        return self._averaged(means)
 
     def variance(self) -> np.ndarray:
-        """Within nodes plus between them."""
+        """See `moments`."""
         _, variance = self.moments()
         return variance
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """From those of each node."""
+    def _node_moments(self) -> tuple[np.ndarray, np.ndarray]:
         means, variances = np.zeros((2, self.log_mean.size))
         run(sums.moments, self._components(), means, variances)
-        mean = self._averaged(self._shaped(means))
-        between = (self._shaped(means) - mean[..., None]) ** 2
-        return mean, self._averaged(self._shaped(variances) + between)
+        return self._shaped(means), self._shaped(variances)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The variance is that within nodes plus that between them."""
+        means, variances = self._node_moments()
+        mean = self._averaged(means)
+        return mean, self._averaged(variances + (means - mean[..., None]) ** 2)
 
     def log_pmf(self, counts: np.ndarray) -> np.ndarray:
         """Summed over nodes on the log scale, which keeps far tails."""

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from countmix.families.gamma_poisson.bins import noise_bin
-from countmix.families.gamma_poisson.mass import log_mass
-from countmix.families.gamma_poisson.search import count_at, next_ratio, normal_cdf
+from countmix.families.gamma_poisson.mass import half_deviance, log_mass
+from countmix.families.gamma_poisson.search import FEW, count_at, next_ratio, normal_cdf
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.normal import quantile
 
@@ -62,12 +62,30 @@ def summed_moments(
 
 
 @kernel
+def _moments_under_low_cap(mean: float, size: float, upper: float) -> tuple[float, float]:
+    """From the shortfall below the cap, which only a few counts have."""
+    mass = math.exp(log_mass(0.0, mean, size))
+    first = second = 0.0
+    for count in range(int(upper)):
+        first += mass * (upper - count)
+        second += mass * (upper - count) ** 2
+        mass *= next_ratio(count, mean, size)
+    return upper - first, max(second - first * first, 0.0)
+
+
+@kernel
 def capped_moments(mean: float, size: float, upper: float) -> tuple[float, float]:
     """In closed form, from E[Y - mu; Y >= c] = c p(c) (1 + mu / r)."""
     inflation = 1.0 + mean / size
     variance = mean * inflation
     if upper == math.inf:
         return mean, variance
+    if mean < upper:
+        deviance, _, _ = half_deviance(upper, math.log(mean / upper), mean, size)
+        if deviance > 40.0 + max(-math.log(mean), 0.0):  # By Chernoff's bound, it is out of reach.
+            return mean, variance
+    if upper <= FEW and mean > 1e-3 * inflation:  # A smaller mean would lose digits.
+        return _moments_under_low_cap(mean, size, upper)
     edge, _, _ = noise_bin(upper, mean, size)
     below = normal_cdf(edge)
     if below * variance > 1e3 * upper * upper:  # The closed form would cancel.

@@ -22,13 +22,13 @@ def interval(draws: np.ndarray, alpha: float) -> np.ndarray:
         return np.quantile(draws, tails(alpha), axis=0)
 
 
-def tamed(draws: np.ndarray) -> np.ndarray:
+def tamed(draws: np.ndarray, floor: float = 1.0) -> np.ndarray:
     """Draws of an expected count, cut at ten times their 99th percentile in size.
 
     Near a log scale the posterior mean may not exist, and one wild draw would swamp the average.
-    Elsewhere no draw comes near the cut, and nothing changes.
+    Elsewhere no draw comes near the cut, and nothing changes. The cut is at least `floor`.
     """
-    cut = np.maximum(10 * np.quantile(np.abs(draws), 0.99, axis=0, method="lower"), 1.0)
+    cut = np.maximum(10 * np.quantile(np.abs(draws), 0.99, axis=0, method="lower"), floor)
     return np.clip(draws, -cut, cut)
 
 

@@ -57,13 +57,17 @@ class Prediction:
         return distribution.variance() if self._which == "variance" else distribution.mean()
 
     def _averageable(self, draws: np.ndarray) -> np.ndarray:
-        return draws if self._which == "latent" else tamed(draws)
+        if self._which == "latent":
+            return draws
+        if self._which == "median":
+            return tamed(draws)  # Whole numbers: a rare 1 among zeros is not wild.
+        return tamed(draws, self._predictor.family.tame_mean)
 
     def _point(self, distribution: Distribution) -> np.ndarray:
         if self._which == "median":
             return distribution.quantile(0.5)
         if self._which == "variance":
-            mean, variance = map(tamed, distribution.moments())
+            mean, variance = map(self._averageable, distribution.moments())
             return variance.mean(axis=0) + mean.var(axis=0)
         return self._averageable(self._by_draw(distribution)).mean(axis=0)
 
