@@ -9,9 +9,9 @@ inlined functions have no branches, so that loops over them use SIMD.
 from __future__ import annotations
 
 import math
-from math import exp, log
 
 from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.elementary import exp, log
 from countmix.native.numerics.normal import LOG_ROOT_2PI
 
 _SMALL = 0.01  # Below this, series take over from differences that would lose digits.

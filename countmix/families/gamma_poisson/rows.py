@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from math import exp
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from countmix.families.gamma_poisson.mass import (
     widening,
 )
 from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.elementary import exp
 from countmix.native.numerics.normal import log_cdf
 
 _STEP = 1e-4  # In log size, where the edges have no derivative in closed form.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +33,7 @@ from countmix.families.gamma_poisson.search import (
     settled,
 )
 from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.elementary import log
 from countmix.native.numerics.normal import LOG_ROOT_2PI, log_bin_mass, quantile
 
 _NEGLIGIBLE = 1e-18
