@@ -94,12 +94,13 @@ def test_quantiles_and_moments_of_huge_counts(kind):
 
 
 def on_a_grid(effects):
-    """The sum of the effects, as values 0.001 apart and their probabilities."""
-    values = np.arange(-12_000, 12_001) / 1000
+    """The sum of the effects, as values 0.004 apart and their probabilities."""
+    values = np.arange(-3000, 3001) / 250
     total = None
     for effect in effects:
         density = stats.norm.pdf(values[:, None], effect.mean[0], np.sqrt(effect.variance[0]))
-        chances = density @ effect.weight[0, 0] / 1000
+        chances = density @ effect.weight[0, 0] / 250
+        chances[chances < 1e-100] = 0  # Subnormal products are slow.
         total = chances if total is None else np.convolve(total, chances, "same")
     return values, total
 

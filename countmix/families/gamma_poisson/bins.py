@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import math
 
-from countmix.families.gamma_poisson.mass import half_deviance, log_mass
+from countmix.families.gamma_poisson.mass import FEW, half_deviance, log_mass, summed_from_zero
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.normal import LOG_ROOT_2PI, log_cdf, quantile
+from countmix.native.numerics.elementary import normal_density
+from countmix.native.numerics.normal import LOG_ROOT_2PI, cdf, in_reach, log_cdf, mirrored, quantile
 
 _LARGE = 1000.0  # With count and size above this, the saddle-point tail is within 3e-8.
 _CENTRAL = 3.0  # Beyond this many sds the continued fraction is quick at any size.
@@ -98,8 +99,6 @@ def _outer_tail(count: float, mean: float, size: float, log_own: float) -> tuple
     # Nearly all of the probability is at zero, so the lower tail has rounded to one.
     larger_mean = mean * (_TINY_SIZE / size)
     own = math.exp(log_mass(count, larger_mean, _TINY_SIZE))
-    if p * count < 1e-30:  # The two sizes would no longer give the same shape.
-        return 1.0, count * (-math.log(p * (count + 0.5)) - 0.5772156649015329)
     below = count / _beta_fraction(_TINY_SIZE, count, p, p * (larger_mean - count))
     return 1.0, 1.0 / own - 1.0 - below
 
@@ -107,6 +106,12 @@ def _outer_tail(count: float, mean: float, size: float, log_own: float) -> tuple
 @kernel
 def noise_bin(count: float, mean: float, size: float) -> tuple[float, float, float]:
     """The bin's lower edge, upper edge and width."""
+    if 0.0 < count < FEW and count == int(count):
+        below, own = summed_from_zero(count, mean, size)
+        if below > 1e-15 and below + own < 1.0 - 1e-4:  # Then both tails have digits to spare.
+            low, high = quantile(below), quantile(below + own)
+            if high - low > _NARROW:
+                return low, high, high - low
     log_own = log_mass(count, mean, size)
     if count == 0.0:
         return -math.inf, _normal_quantile(log_own), math.inf
@@ -123,10 +128,14 @@ def noise_bin(count: float, mean: float, size: float) -> tuple[float, float, flo
 @kernel
 def edge_slopes(count: float, mean: float, size: float, low: float, high: float) -> tuple:
     """The derivatives of a bin's edges in log mean, from d P(Y < y) / d log mu = -y p(y)."""
-    log_own = log_mass(count, mean, size)
     next_term = (count + size) * (mean / (size + mean))  # (y + 1) p(y + 1) / p(y)
     if count == 0.0 and high < 0.0:
         return 0.0, -next_term / hazard(high)
+    left, right, _ = mirrored(low, high)
+    if left > -8.0 and in_reach(right, high - low):
+        own = cdf(right) - cdf(left)
+        return -count * own / normal_density(low), -next_term * own / normal_density(high)
+    log_own = log_mass(count, mean, size)
     if count == 0.0 or abs(low) < 30.0:
         of_low = count * math.exp(log_own + 0.5 * low * low + LOG_ROOT_2PI) if count else 0.0
         return -of_low, -math.exp(log_own + math.log(next_term) + 0.5 * high * high + LOG_ROOT_2PI)

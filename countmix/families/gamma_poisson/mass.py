@@ -14,6 +14,7 @@ from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.elementary import exp, log
 from countmix.native.numerics.normal import LOG_ROOT_2PI
 
+FEW = 100  # Up to this many probabilities are quicker to add than a tail is to find.
 _SMALL = 0.01  # Below this, series take over from differences that would lose digits.
 _SHIFT = 8.0  # Stirling's series has 14 digits from here on.
 _MOST_LOG_MEAN = 250.0
@@ -128,6 +129,23 @@ def log_mass(count: float, mean: float, size: float) -> float:
     deviance, _, _ = half_deviance(count, log(mean / count), mean, size)
     wider, _ = widening(count, size)
     return log_peak(count) + wider - deviance
+
+
+@inlined
+def next_ratio(count: float, mean: float, size: float) -> float:
+    """p(count + 1) / p(count)."""
+    return (count + size) * (mean / (size + mean)) / (count + 1.0)
+
+
+@kernel
+def summed_from_zero(count: float, mean: float, size: float) -> tuple[float, float]:
+    """The probability below a small whole count, and its own. Either may underflow."""
+    mass = math.exp(log_mass(0.0, mean, size))
+    below = 0.0
+    for k in range(int(count)):
+        below += mass
+        mass *= next_ratio(k, mean, size)
+    return below, mass
 
 
 @inlined

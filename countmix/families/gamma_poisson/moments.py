@@ -7,14 +7,16 @@ import math
 import numpy as np
 
 from countmix.families.gamma_poisson.bins import noise_bin
-from countmix.families.gamma_poisson.mass import half_deviance, log_mass
-from countmix.families.gamma_poisson.search import FEW, count_at, next_ratio, normal_cdf
+from countmix.families.gamma_poisson.mass import FEW, half_deviance, log_mass, next_ratio
+from countmix.families.gamma_poisson.search import count_at, normal_cdf
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.normal import quantile
 
 REACH = 7.0  # Counts are summed for noise within this many sds of its mean.
 TERMS = 128  # This many are summed one by one, and any more are integrated.
 _NODES, _WEIGHTS = map(np.ascontiguousarray, np.polynomial.legendre.leggauss(32))
+# Euler and Maclaurin's correction to the integral, from the terms on each side of its two ends.
+_END_WEIGHTS = np.array([-1, 1, 1, -1]) / 24
 
 
 @kernel
@@ -38,7 +40,7 @@ def next_edge(count: float, mean: float, size: float, mass: float, below: float)
 def summed_moments(
     mean: float, size: float, upper: float, noise_mean: float, noise_sd: float
 ) -> tuple[float, float]:
-    """With X the count less its least likely value, E X = sum P(X > k), E X^2 = sum (2k + 1) P(X > k)."""
+    """With X the count less its lowest in reach, E X = sum P(X > k), E X^2 = sum (2k + 1) P(X > k)."""
     least = count_at(noise_mean - REACH * noise_sd, mean, size, upper)
     most = count_at(noise_mean + REACH * noise_sd, mean, size, upper)
     first = second = 0.0
@@ -52,10 +54,16 @@ def summed_moments(
         # The terms now change slowly, and are smooth in the log of the count.
         start = least + TERMS - 0.5
         half = 0.5 * math.log1p((most - least - TERMS) / start)
-        for j in range(len(_NODES)):
-            count = start + start * math.expm1(half * (1.0 + _NODES[j]))
+        for j in range(len(_NODES) + len(_END_WEIGHTS)):
+            if j < len(_NODES):
+                count = start + start * math.expm1(half * (1.0 + _NODES[j]))
+                weight = half * _WEIGHTS[j] * count
+            else:
+                end = j - len(_NODES)
+                count = (start if end < 2 else most - 0.5) + (end % 2 - 0.5)
+                weight = _END_WEIGHTS[end]
             _, edge, _ = noise_bin(count, mean, size)
-            above = half * _WEIGHTS[j] * count * normal_cdf((noise_mean - edge) / noise_sd)
+            above = weight * normal_cdf((noise_mean - edge) / noise_sd)
             first += above
             second += (2.0 * (count - least) + 1.0) * above
     return least + first, max(second - first * first, 0.0)

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 
 from countmix.families.gamma_poisson.bins import noise_bin
-from countmix.families.gamma_poisson.mass import log_mass
+from countmix.families.gamma_poisson.mass import FEW, log_mass, next_ratio
 from countmix.native.jit.compiler import inlined, kernel
 
 LARGEST = 1e100  # Searches end here.
 MOST_STEPS = 200
-FEW = 100  # Up to this many probabilities are quicker to add than a tail is to find.
 _NEWTON_STEPS = 12
 
 
@@ -18,12 +17,6 @@ _NEWTON_STEPS = 12
 def normal_cdf(z: float) -> float:
     """To full precision in the lower tail."""
     return 0.5 * math.erfc(-z * math.sqrt(0.5))
-
-
-@inlined
-def next_ratio(count: float, mean: float, size: float) -> float:
-    """p(count + 1) / p(count)."""
-    return (count + size) * (mean / (size + mean)) / (count + 1.0)
 
 
 @kernel

@@ -9,10 +9,13 @@ import numpy as np
 
 from countmix.families.gamma_poisson.bins import noise_bin
 from countmix.families.gamma_poisson.mass import (
+    FEW,
     half_deviance,
     log_mass,
     log_peak,
     mean_and_size,
+    next_ratio,
+    summed_from_zero,
     widening,
 )
 from countmix.families.gamma_poisson.moments import (
@@ -22,12 +25,10 @@ from countmix.families.gamma_poisson.moments import (
     summed_moments,
 )
 from countmix.families.gamma_poisson.search import (
-    FEW,
     LARGEST,
     MOST_STEPS,
     count_at,
     next_count,
-    next_ratio,
     normal_cdf,
     rough_count,
     settled,
@@ -200,12 +201,8 @@ def _cdf_and_mass(parts: Components, i: int, count: float) -> tuple[float, float
     mean, size = parts.mean[i], parts.size[i]
     if not _conditioned(parts, i) and count < parts.upper:
         if count < FEW:
-            mass = math.exp(log_mass(0.0, mean, size))
-            below = mass
-            for k in range(int(count)):
-                mass *= next_ratio(k, mean, size)
-                below += mass
-            return below, mass
+            below, mass = summed_from_zero(count, mean, size)
+            return below + mass, mass
         deviance, _, _ = half_deviance(count, log(mean / count), mean, size)
         if deviance > 40.0:  # By Chernoff's bound, the tail is below exp(-deviance).
             return (1.0 if count > mean else 0.0), 0.0
