@@ -17,24 +17,12 @@ import numpy as np
 from countmix.families.family import POSITIVE, Family, Meaning, Parameter, Range
 from countmix.families.noise import describe_noise, noise_components, noise_parameters
 from countmix.families.rounded_mixture import RoundedMixture
-from countmix.priors import Beta, LogNormal, Normal
+from countmix.families.thresholds import POWER, describe_power, describe_rounding, reference_rate
+from countmix.priors import LogNormal, Normal
 from countmix.rounding.mixtures import WIDE_RATIOS
 from countmix.rounding.rounding import Rounding
 
-_POWER_NAMES = {1.0: "identity", 0.5: "square root", 0.0: "log"}
 _TYPICAL_POWER = 0.5  # Stands in for a sampled power when priors are scaled.
-_POWER = Parameter(
-    name="transform(power)",
-    key="power",
-    default_prior=Beta(1.5, 5),
-    valid=Range(0.0, 2.0),
-    density=lambda prior: prior._density(0.0, 2.0),
-)
-
-
-def _reference_rate(counts: np.ndarray, exposure: np.ndarray) -> float:
-    """The geometric mean of `(y + 0.5) / t`."""
-    return math.exp(math.fsum(np.log((counts + 0.5) / exposure)) / len(counts))
 
 
 def _centre_and_scale(counts: np.ndarray, rounding: Rounding) -> tuple[float, float]:
@@ -72,13 +60,12 @@ class Latent(Family):
         self._samples_power = math.isnan(power)
         if self._samples_power:
             # At this rate the thresholds have the log's value and slope, whatever the power.
-            self._reference = _reference_rate(counts, exposure)
+            self._reference = reference_rate(counts, exposure)
             typical = Rounding(_TYPICAL_POWER, self._reference, exposure=exposure)
-            self.scale_name = "sampled power"
         else:
             self._reference = 1.0
             typical = Rounding(power, exposure=exposure)
-            self.scale_name = _POWER_NAMES.get(power, f"power {power:g}")
+        self.scale_name = describe_power(power)
         self.centre, self.scale = _centre_and_scale(counts, typical)
         self.repeats_row_effects = self.has_likelihood and not serial
         self.components = 2 if noise in WIDE_RATIOS else 1
@@ -113,7 +100,7 @@ class Latent(Family):
 
     def shape_parameters(self) -> list[Parameter]:
         """The power if it is sampled, and those of mixed noise."""
-        power = [_POWER] if self._samples_power else []
+        power = [POWER] if self._samples_power else []
         return power + noise_parameters(self._noise)
 
     def log_exposure_prior(self) -> Normal | None:
@@ -140,13 +127,10 @@ class Latent(Family):
 
     def header(self, series: str) -> dict[str, str]:
         """A line for the rounding and one for the noise."""
-        rounding = self.scale_name
-        if self._upper < math.inf:
-            rounding += f"; {self._upper:.0f} means that many or more"
-        noise = describe_noise(self._noise)
-        if series:
-            noise += f"; {series}"
-        return {"Rounding": rounding, "Noise": noise}
+        return {
+            "Rounding": describe_rounding(self._power, self._upper),
+            "Noise": describe_noise(self._noise, series),
+        }
 
     def coefficient_note(self, has_exposure: bool) -> str:
         """The reading depends on the power."""
@@ -167,7 +151,7 @@ class Latent(Family):
         """Every fit holds all five. One that is not sampled is constant."""
         return {
             "sd": POSITIVE,
-            "power": _POWER.valid,
+            "power": POWER.valid,
             "rho": Range(-1.0, 1.0),
             "weight": Range(0.0, 1.0),
             "shift": Range(),

@@ -28,6 +28,7 @@ def _wide_weight(prior: Beta) -> Parameter:
         default_prior=prior,
         valid=Range(0.0, 1.0),
         density=lambda stated: stated._root_density(3.0),
+        natural=lambda root: root**3,
     )
 
 
@@ -47,7 +48,7 @@ def noise_components(kind: str, draws: Mapping[str, np.ndarray]) -> NoiseCompone
         one = np.ones((1, 1, 1))
         return NoiseComponents(mean=np.zeros_like(one), sd=one, weight=one)
     wide_weight = draws["weight"][:, None, None]
-    shift = draws["shift"][:, None, None]
+    shift = draws["shift"][:, None, None] if kind == "skewed" else np.zeros_like(wide_weight)
     ratio = WIDE_RATIOS[kind]
     narrow = narrow_sd(wide_weight, shift, ratio)
     return NoiseComponents(
@@ -57,9 +58,10 @@ def noise_components(kind: str, draws: Mapping[str, np.ndarray]) -> NoiseCompone
     )
 
 
-def describe_noise(kind: str) -> str:
-    """For the summary's header."""
-    if kind not in WIDE_RATIOS:
-        return kind
-    mixture = f"mixture of two normals, with sds as 1 to {WIDE_RATIOS[kind]:g}"
-    return f"skewed {mixture}" if kind == "skewed" else mixture
+def describe_noise(kind: str, series: str) -> str:
+    """For the summary's header. `series` describes any AR(1) term."""
+    text = kind
+    if kind in WIDE_RATIOS:
+        mixture = f"mixture of two normals, with sds as 1 to {WIDE_RATIOS[kind]:g}"
+        text = f"skewed {mixture}" if kind == "skewed" else mixture
+    return f"{text}; {series}" if series else text

@@ -107,8 +107,10 @@ class RoundedMixture(Distribution):
         return ((threshold - self.location) / self.sd)[..., 0]
 
     def given_noise(self, mean: np.ndarray, variance: np.ndarray) -> RoundedMixture:
-        """The latent value is linear in the noise, so it stays normal."""
-        assert self._components == 1, "ar1() is refused with mixed noise."
+        """The latent value is linear in the noise, so each component stays normal.
+
+        They all share the noise: ar1() is refused where the noise itself is mixed.
+        """
         return replace(
             self,
             location=self.location + self.sd * mean[..., None],

@@ -1,0 +1,72 @@
+"""The solver's scratch. It works on `LANES` problems side by side, so that its loops use SIMD.
+
+Field F of the problem in lane k is `lanes[F + k]`; constant offsets prove to the compiler that the
+fields never overlap. No problem's result depends on what the other lanes hold.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from countmix.native.jit.interpreter import INTERPRETED
+
+LANES = 1 if INTERPRETED else 16
+MOST_TERMS = 1024
+
+# The problem.
+LOG_MEAN = 0 * LANES  # u
+LOG_SPREAD = 1 * LANES  # v
+MEAN = 2 * LANES  # mu
+SPREAD = 3 * LANES  # exp(v)
+FIRST_EDGE = 4 * LANES  # edge(1)
+
+# The search.
+OFFSET = 5 * LANES  # The q at which the sums are taken; in the end, the solution.
+STEP = 6 * LANES  # From there to the next q.
+TOO_LOW = 7 * LANES  # The solution is between these two.
+TOO_HIGH = 8 * LANES
+SOLVED = 9 * LANES  # 1 or 0.
+
+# The rule.
+PLANNED_AT = 10 * LANES  # The q that it was made for.
+BOTTOM = 11 * LANES  # The edges that it must span.
+TOP = 12 * LANES
+SHARPEST = 13 * LANES  # The edge at which its spacing matters most.
+FINEST = 14 * LANES  # The largest step in log t that would serve.
+GEOMETRIC = 15 * LANES  # 1 if its counts are in geometric progression, or else 0.
+START = 16 * LANES  # Its first count.
+GROWTH = 17 * LANES  # Its step in log t, where it is geometric.
+TERMS = 18 * LANES
+GAP = 19 * LANES  # What EXCESS - DEFICIT must equal.
+
+# Sums over the rule. With d the density of `q + e` at an edge, and d' its derivative in q:
+EXCESS = 20 * LANES  # Of P(count >= t), for t above mu + 1/2.
+EXCESS_SLOPE = 21 * LANES  # Of d, for those.
+EXCESS_BEND = 22 * LANES  # Of d', for those.
+DEFICIT = 23 * LANES  # Of P(count < t), for the other t.
+DEFICIT_SLOPE = 24 * LANES  # Of d, for those.
+DEFICIT_BEND = 25 * LANES  # Of d', for those.
+EDGE_SLOPE = 26 * LANES  # Of d edge, for all t.
+EDGE_BEND = 27 * LANES  # Of d' edge.
+SQUARE_BEND = 28 * LANES  # Of d' edge^2.
+SUMS_END = 29 * LANES
+
+# Derivatives of the solution q.
+BY_U = 29 * LANES
+BY_V = 30 * LANES
+BY_UU = 31 * LANES
+BY_UV = 32 * LANES
+BY_VV = 33 * LANES
+SENSITIVITY = 34 * LANES  # The derivative of log E[y] in q.
+
+# The rule's terms. Term j of lane k is at `F + j * LANES + k`.
+EDGES = 35 * LANES
+WEIGHTS = EDGES + MOST_TERMS * LANES  # Negative for the terms of DEFICIT.
+
+
+def blank_lanes() -> np.ndarray:
+    """Zeros that start on a cache line, as then does every field."""
+    size = WEIGHTS + MOST_TERMS * LANES
+    spare = np.zeros(size + 8)
+    skipped = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[skipped : skipped + size]

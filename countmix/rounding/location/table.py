@@ -1,0 +1,312 @@
+"""The offset q of many rows at once, from a bicubic table over (u, v) that is filled on demand.
+
+Each cell checks itself: the solver also gives second derivatives at the corners, which the cubic was
+not fitted to. Rows in a cell that fails, or outside the table, are solved one by one. That happens
+mostly where the count's sd is below about 0.6, and its mean ripples in q.
+
+Tables are kept for the last two shapes, since a sampler goes back to one when it rejects the other.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from countmix.native.jit.compiler import inlined, kernel, unsigned
+from countmix.rounding.location import lanes as at
+from countmix.rounding.location.lanes import LANES, blank_lanes
+from countmix.rounding.location.shape import NARROW, WIDE, Shape, blank_shape
+from countmix.rounding.location.solver import solve
+
+_U_STEP = 1 / 4
+_V_STEP = 1 / 6
+_U_LEAST = -26.0
+_V_LEAST = -14.0
+_U_NODES = 225
+_V_NODES = 106
+# A cell has the index of its lowest corner. The last node starts no cell, and stands for "outside".
+_NODES = _U_NODES * _V_NODES
+_OUTSIDE = _NODES - 1
+_CORNERS = (0, 1, _U_NODES, _U_NODES + 1)
+
+_TOLERANCE = 3e-5  # For a cell's estimate of its own error in log E[y].
+_LEAST_SENSITIVITY = 0.03  # So that q itself is accurate too, where the mean hardly depends on it.
+_ALIASED_FROM = 0.75  # From this u on, a cell is too wide for its corners to reveal a ripple.
+_LARGEST_RIPPLE = 1e-3
+
+# The columns of a node. Derivatives are per step of the grid.
+_VALUE, _BY_U, _BY_V, _BY_UV, _BY_UU, _BY_VV, _SENSITIVITY = range(7)
+_POWER, _WEIGHT, _WIDE_MEAN = range(3)  # The columns that tell one shape from another.
+
+
+class Table(NamedTuple):
+    """Two banks of nodes and cells, each for one shape. The second's indices follow the first's."""
+
+    shapes: np.ndarray  # By (bank, column).
+    versions: np.ndarray  # By bank; raised when it is given to another shape.
+    bank: np.ndarray  # One integer: the bank used last.
+    nodes: np.ndarray  # By (node, column).
+    cells: np.ndarray  # Coefficients by (cell, 4 * power of v + power of u); NaN if it failed.
+    node_versions: np.ndarray  # An entry is valid if it has its bank's version.
+    cell_versions: np.ndarray
+    new_nodes: np.ndarray  # Scratch lists.
+    new_cells: np.ndarray
+
+
+class Locations(NamedTuple):
+    """The arguments and results of `locate`, by row, and its scratch."""
+
+    shape: Shape
+    log_mean: np.ndarray  # u
+    log_spread: np.ndarray  # v
+    with_slopes: np.ndarray  # One integer: if 0, `by_u` and `by_v` may be left as they were.
+    offset: np.ndarray  # q
+    by_u: np.ndarray
+    by_v: np.ndarray
+    cell: np.ndarray
+    across_u: np.ndarray  # The row's place in its cell, from 0 to 1.
+    across_v: np.ndarray
+    unsolved: np.ndarray  # A list of rows.
+    table: Table
+    lanes: np.ndarray
+
+
+def blank_locations(rows: int, wide_ratio: float | None) -> Locations:
+    """For mixed noise with this ratio of sds, or else for normal noise."""
+    table = Table(
+        shapes=np.full((2, 3), np.nan),
+        versions=np.zeros(2, np.int64),
+        bank=np.zeros(1, np.int64),
+        nodes=np.empty((2 * _NODES, 7)),
+        cells=np.empty((2 * _NODES, 16)),
+        node_versions=np.zeros(2 * _NODES, np.int64),
+        cell_versions=np.zeros(2 * _NODES, np.int64),
+        new_nodes=np.empty(_NODES, np.uint32),
+        new_cells=np.empty(_NODES, np.uint32),
+    )
+    return Locations(
+        shape=blank_shape(wide_ratio),
+        log_mean=np.zeros(rows),
+        log_spread=np.zeros(rows),
+        with_slopes=np.zeros(1, np.int64),
+        offset=np.zeros(rows),
+        by_u=np.zeros(rows),
+        by_v=np.zeros(rows),
+        cell=np.zeros(rows, np.uint32),
+        across_u=np.zeros(rows),
+        across_v=np.zeros(rows),
+        unsolved=np.zeros(rows, np.uint32),
+        table=table,
+        lanes=blank_lanes(),
+    )
+
+
+@inlined
+def _holds(table: Table, bank: int, shape: Shape) -> bool:
+    return (
+        (table.shapes[bank, _POWER] == shape.power[0])
+        & (table.shapes[bank, _WEIGHT] == shape.weight[WIDE])
+        & (table.shapes[bank, _WIDE_MEAN] == shape.mean[WIDE] - shape.mean[NARROW])
+    )
+
+
+@inlined
+def _choose_bank(table: Table, shape: Shape) -> int:
+    """The bank that holds this shape, or else the one used less recently, emptied."""
+    bank = table.bank[0]
+    if not _holds(table, bank, shape):
+        bank = 1 - bank
+        if not _holds(table, bank, shape):
+            table.shapes[bank, _POWER] = shape.power[0]
+            table.shapes[bank, _WEIGHT] = shape.weight[WIDE]
+            table.shapes[bank, _WIDE_MEAN] = shape.mean[WIDE] - shape.mean[NARROW]
+            table.versions[bank] += 1
+    table.bank[0] = bank
+    return bank
+
+
+@inlined
+def _find_cells(rows: Locations, first: int) -> None:
+    for row in range(len(rows.cell)):
+        u = (rows.log_mean[row] - _U_LEAST) * (1.0 / _U_STEP)
+        v = (rows.log_spread[row] - _V_LEAST) * (1.0 / _V_STEP)
+        inside = (u >= 0.0) & (u < _U_NODES - 1) & (v >= 0.0) & (v < _V_NODES - 1)
+        rows.cell[row] = first + int(np.floor(v) * _U_NODES + np.floor(u) if inside else _OUTSIDE)
+        rows.across_u[row] = u - np.floor(u)
+        rows.across_v[row] = v - np.floor(v)
+
+
+@inlined
+def _coordinates(node: int) -> tuple[float, float]:
+    v_index, u_index = divmod(np.int64(node) % _NODES, _U_NODES)
+    return _U_LEAST + _U_STEP * u_index, _V_LEAST + _V_STEP * v_index
+
+
+@inlined
+def _may_ripple(u: float, v: float, shape: Shape) -> bool:
+    """Whether the slope of E[y] ripples in q, at a cell's lowest corner, too much to tabulate."""
+    if u < _ALIASED_FROM or u + v > 3.0:
+        return False
+    mean = math.exp(u)
+    sd = (mean + 0.5) * math.exp(v)
+    ripple = 0.0
+    for k in range(shape.components):
+        ripple += shape.weight[k] * math.exp(-2.0 * (math.pi * sd * shape.sd[k]) ** 2)
+    return ripple * mean > _LARGEST_RIPPLE
+
+
+@inlined
+def _list_new(rows: Locations, version: int) -> tuple[int, int]:
+    """List the cells that the rows need and the table lacks, and their nodes. Returns how many."""
+    table = rows.table
+    cells = 0
+    nodes = 0
+    for cell in rows.cell:
+        if table.cell_versions[cell] == version:
+            continue
+        table.cell_versions[cell] = version
+        u, v = _coordinates(cell)
+        if cell % _NODES == _OUTSIDE or _may_ripple(u, v, rows.shape):
+            table.cells[cell, 0] = math.nan
+            continue
+        table.new_cells[cells] = cell
+        cells += 1
+        for corner in _CORNERS:
+            if table.node_versions[cell + corner] != version:
+                table.node_versions[cell + corner] = version
+                table.new_nodes[nodes] = cell + corner
+                nodes += 1
+    return cells, nodes
+
+
+@inlined
+def _solve_nodes(rows: Locations, count: int) -> None:
+    table = rows.table
+    lanes = rows.lanes
+    for start in range(0, count, LANES):
+        for k in range(LANES):
+            u, v = _coordinates(table.new_nodes[min(start + k, count - 1)])
+            lanes[at.LOG_MEAN + k] = u
+            lanes[at.LOG_SPREAD + k] = v
+        solve(lanes, rows.shape)
+        for k in range(min(LANES, count - start)):
+            node = table.nodes[table.new_nodes[start + k]]
+            node[_VALUE] = lanes[at.OFFSET + k]
+            node[_BY_U] = lanes[at.BY_U + k] * _U_STEP
+            node[_BY_V] = lanes[at.BY_V + k] * _V_STEP
+            node[_BY_UV] = lanes[at.BY_UV + k] * (_U_STEP * _V_STEP)
+            node[_BY_UU] = lanes[at.BY_UU + k] * _U_STEP**2
+            node[_BY_VV] = lanes[at.BY_VV + k] * _V_STEP**2
+            node[_SENSITIVITY] = lanes[at.SENSITIVITY + k]
+
+
+@inlined
+def _hermite(start: float, start_slope: float, end: float, end_slope: float) -> tuple:
+    """The coefficients of the cubic with these values and slopes at 0 and 1."""
+    cubic = start_slope + end_slope - 2.0 * (end - start)
+    return start, start_slope, end - start - start_slope - cubic, cubic
+
+
+@inlined
+def _side(start: np.ndarray, end: np.ndarray, value: int, slope: int) -> tuple:
+    """The cubic between two nodes, from these two of their columns."""
+    return _hermite(start[value], start[slope], end[value], end[slope])
+
+
+@inlined
+def _side_error(start: np.ndarray, end: np.ndarray, slope: int, bend: int) -> float:
+    """A cubic's error midway is about 1/32 of the error of its second derivative at the ends."""
+    _, _, square, cubic = _side(start, end, _VALUE, slope)
+    missed = abs(2.0 * square - start[bend]) + abs(2.0 * square + 6.0 * cubic - end[bend])
+    return missed / 64.0 * max(start[_SENSITIVITY], end[_SENSITIVITY], _LEAST_SENSITIVITY)
+
+
+@inlined
+def _fill_cell(table: Table, cell: int) -> None:
+    low_left = table.nodes[cell]
+    low_right = table.nodes[cell + 1]
+    high_left = table.nodes[cell + _U_NODES]
+    high_right = table.nodes[cell + _U_NODES + 1]
+    low = _side(low_left, low_right, _VALUE, _BY_U)
+    low_slope = _side(low_left, low_right, _BY_V, _BY_UV)
+    high = _side(high_left, high_right, _VALUE, _BY_U)
+    high_slope = _side(high_left, high_right, _BY_V, _BY_UV)
+    for i in range(4):
+        along_v = _hermite(low[i], low_slope[i], high[i], high_slope[i])
+        for j in range(4):
+            table.cells[cell, 4 * j + i] = along_v[j]
+    error = _side_error(low_left, low_right, _BY_U, _BY_UU)
+    error += _side_error(high_left, high_right, _BY_U, _BY_UU)
+    error += _side_error(low_left, high_left, _BY_V, _BY_VV)
+    error += _side_error(low_right, high_right, _BY_V, _BY_VV)
+    if not 0.5 * error < _TOLERANCE:
+        table.cells[cell, 0] = math.nan
+
+
+@inlined
+def _cubic(c: tuple, x: float) -> float:
+    return c[0] + x * (c[1] + x * (c[2] + x * c[3]))
+
+
+@inlined
+def _cubic_slope(c: tuple, x: float) -> float:
+    return c[1] + x * (2.0 * c[2] + 3.0 * x * c[3])
+
+
+@inlined
+def _part(cell: np.ndarray, power_of_v: int) -> tuple:
+    """The cubic in u that multiplies this power of v."""
+    start = 4 * power_of_v
+    return cell[start], cell[start + 1], cell[start + 2], cell[start + 3]
+
+
+@inlined
+def _interpolate(rows: Locations) -> int:
+    """Also lists the rows whose cells failed, and returns their number."""
+    with_slopes = rows.with_slopes[0]
+    unsolved = 0
+    for row in range(len(rows.cell)):
+        cell = rows.table.cells[rows.cell[row]]
+        u = rows.across_u[row]
+        v = rows.across_v[row]
+        a, b, c, d = _part(cell, 0), _part(cell, 1), _part(cell, 2), _part(cell, 3)
+        in_v = _cubic(a, u), _cubic(b, u), _cubic(c, u), _cubic(d, u)
+        rows.offset[row] = _cubic(in_v, v)
+        if with_slopes:
+            slopes = _cubic_slope(a, u), _cubic_slope(b, u), _cubic_slope(c, u), _cubic_slope(d, u)
+            rows.by_u[row] = _cubic(slopes, v) * (1.0 / _U_STEP)
+            rows.by_v[row] = _cubic_slope(in_v, v) * (1.0 / _V_STEP)
+        rows.unsolved[unsigned(unsolved)] = row
+        unsolved += math.isnan(a[0])
+    return unsolved
+
+
+@inlined
+def _solve_rows(rows: Locations, count: int) -> None:
+    lanes = rows.lanes
+    for start in range(0, count, LANES):
+        for k in range(LANES):
+            row = rows.unsolved[min(start + k, count - 1)]
+            lanes[at.LOG_MEAN + k] = rows.log_mean[row]
+            lanes[at.LOG_SPREAD + k] = rows.log_spread[row]
+        solve(lanes, rows.shape)
+        for k in range(min(LANES, count - start)):
+            row = rows.unsolved[start + k]
+            rows.offset[row] = lanes[at.OFFSET + k]
+            rows.by_u[row] = lanes[at.BY_U + k]
+            rows.by_v[row] = lanes[at.BY_V + k]
+
+
+@kernel
+def locate(rows: Locations) -> None:
+    """Find each row's offset, and its slopes if they are wanted."""
+    table = rows.table
+    bank = _choose_bank(table, rows.shape)
+    _find_cells(rows, bank * _NODES)
+    cells, nodes = _list_new(rows, table.versions[bank])
+    _solve_nodes(rows, nodes)
+    for k in range(cells):
+        _fill_cell(table, table.new_cells[k])
+    _solve_rows(rows, _interpolate(rows))
