@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,18 +10,17 @@ from countmix.errors import FormulaError
 from countmix.families.family import Family
 from countmix.families.latent import Latent
 from countmix.families.loglinear import LogLinear
+from countmix.families.nbinom1 import NegativeBinomial1
+from countmix.families.nbinom2 import NegativeBinomial2
+from countmix.families.poisson import Poisson
+from countmix.families.rounded import RoundedLogLinear
 from countmix.rounding.mixtures import WIDE_RATIOS
 
-_LOG_LINEAR = {
-    "rounded": "RoundedLogLinear",
-    "poisson": "Poisson",
-    "nbinom2": "NegativeBinomial2",
-    "nbinom1": "NegativeBinomial1",
+_WITHOUT_ROUNDING: dict[str, type[LogLinear]] = {
+    "poisson": Poisson,
+    "nbinom2": NegativeBinomial2,
+    "nbinom1": NegativeBinomial1,
 }
-
-
-def _log_linear(name: str) -> type[Any]:
-    return getattr(importlib.import_module(f"countmix.families.{name}"), _LOG_LINEAR[name])
 
 
 def _noise_kind(noise: bool | str, power: float, serial: bool, has_dispersion: bool) -> str:
@@ -53,10 +50,10 @@ def choose_family(
     has_dispersion: bool,
 ) -> Family:
     """`serial` and `has_dispersion` say whether the user wrote `ar1()` and `dispersion=`."""
-    if family != "rounded":
-        return _log_linear(family)(counts, exposure, upper=upper)
+    if family in _WITHOUT_ROUNDING:
+        return _WITHOUT_ROUNDING[family](counts, exposure, upper=upper)
     kind = _noise_kind(noise, power, serial, has_dispersion)
-    rounded = _log_linear(family) if link == "log" else Latent
+    rounded = RoundedLogLinear if link == "log" else Latent
     return rounded(counts, exposure, upper=upper, power=power, noise=kind, serial=serial)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from countmix.design.design import Design
 from countmix.errors import DataError, FormulaError, few
-from countmix.families.choice import has_log_link
+from countmix.families.choice import dispersion_follows_fixed_effects, has_log_link
 from countmix.posterior.draws.intervals import describe, tail_probability, tails
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.average import MOST_ROWS, average_effects
@@ -138,11 +138,11 @@ def _coefficients(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> 
 
 
 def _family_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> list[Table]:
-    """Under the log link the dispersion terms, which may be many, have a table of their own."""
+    """Dispersion terms that follow the fixed effects may be many, and have a table of their own."""
     family = posterior.design.family
     draws = posterior.groups["noise"]
     spread = family.spread_parameter()
-    if not spread or not has_log_link(family):
+    if not spread or not dispersion_follows_fixed_effects(family):
         return [_parameters(family.parameters_title, draws, alpha, watched)]
     terms = {name: values for name, values in draws.items() if name.startswith("dispersion(")}
     others = {name: values for name, values in draws.items() if name not in terms}

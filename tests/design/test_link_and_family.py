@@ -57,3 +57,17 @@ def test_what_would_be_ignored_is_refused(options, words):
 def test_a_dropped_effect_for_each_row_points_to_poisson():
     with pytest.warns(cm.DataWarning, match='family="poisson"'):
         cm.CountMix.from_formula("y ~ x + (1|row)", DATA)
+
+
+@pytest.mark.parametrize(
+    ("options", "last_priors"),
+    [
+        ({"family": "poisson"}, ["Intercept", "x"]),
+        ({"family": "nbinom1"}, ["x", "nbinom(phi)"]),
+        ({"family": "nbinom2", "dispersion": "x"}, ["nbinom(theta)", "dispersion(x)"]),
+        ({"link": "log", "transform": "sqrt"}, ["dispersion(x)", "dispersion(log mean)"]),
+        ({"link": "log", "noise": "normal"}, ["dispersion(log mean)", "transform(power)"]),
+    ],
+)
+def test_the_options_reach_the_model(options, last_priors):
+    assert list(cm.CountMix.from_formula("y ~ x", DATA, **options).priors)[-2:] == last_priors

@@ -25,7 +25,7 @@ _UNEXPLAINED = 1e-9  # A column with less than this share of its square left ove
 
 
 class Dispersion:
-    """Columns are centred, so that `sd(residual)` is the geometric mean of the rows' sds.
+    """Columns are centred, so that the family's spread parameter is that of the average row.
 
     They are the user's `terms`, then log exposure, then those that follow the fixed effects. Log
     exposure needs to vary, and to have a prior from the family.
