@@ -17,6 +17,7 @@ from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.predict.prediction import refuse_large
 from countmix.priors import Density
 from countmix.sampler.latent import noise
+from countmix.sampler.loglink import parameters
 from countmix.sampler.random.effects import slots_for
 from countmix.sampler.random.scales import SPREAD_SHAPE
 from countmix.sampler.run.chain import Run
@@ -105,15 +106,22 @@ def _factor(grouping: Grouping, size: int, rng: np.random.Generator) -> dict[str
     return {f"{field}/{grouping.name}": values for field, values in found.items()}
 
 
-def raw_prior(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Independent draws, under the names that a chain records."""
+def _parameters(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     residual = arrays.residual
+    sampled = _draw_all(list(residual.densities.values()), size, rng)
+    if residual.family:
+        return parameters.by_name(residual, sampled)
     at = noise.positions(residual)
     values = np.zeros((size, at.shift + 1))
     values[:, at.log_sd] = math.log(noise.jitter(arrays))
     values[:, at.power] = residual.power
-    values[:, noise.sampled(residual)] = _draw_all(list(residual.densities.values()), size, rng)
-    raw = {f"parameter/{name}": x for name, x in noise.by_name(residual, values).items()}
+    values[:, noise.sampled(residual)] = sampled
+    return noise.by_name(residual, values)
+
+
+def raw_prior(arrays: Arrays, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Independent draws, under the names that a chain records."""
+    raw = {f"parameter/{name}": x for name, x in _parameters(arrays, size, rng).items()}
     columns = []
     for block in arrays.blocks:
         raw[f"hyper/{block.name}"], values = _block(block, size, rng)

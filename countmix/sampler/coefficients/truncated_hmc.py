@@ -142,6 +142,28 @@ def _reflect(system: System, constraints: Constraints, path: Trajectory, hit: in
 
 
 @kernel
+def travel_for(
+    system: System, constraints: Constraints, path: Trajectory, half_tangent: float
+) -> bool:
+    """Move `path.coefficients` on for this time. False if it bounces too often."""
+    beta = path.coefficients
+    multiply(constraints.matrix, beta.mean, path.constrained.mean)
+    multiply(constraints.matrix, beta.place, path.constrained.place)
+    left = half_tangent
+    for _ in range(_MOST_BOUNCES):
+        multiply(constraints.matrix, beta.speed, path.constrained.speed)
+        soonest, hit = _next_hit(constraints, path.constrained, left)
+        _advance(beta, soonest)
+        if hit < 0:
+            return True
+        _advance(path.constrained, soonest)
+        left = (left - soonest) / (1.0 + left * soonest)  # The tangent of a difference.
+        path.travel.bounces[0] += 1.0
+        _reflect(system, constraints, path, hit)
+    return False
+
+
+@kernel
 def draw_within(rng: Stream, system: System, constraints: Constraints, path: Trajectory) -> None:
     """Follow one trajectory. Leaves r, the constraints' bounds and the rows stale."""
     beta = path.coefficients
@@ -153,24 +175,11 @@ def draw_within(rng: Stream, system: System, constraints: Constraints, path: Tra
         beta.place[k] = -beta.mean[k]
         beta.speed[k] = normal(rng)
     solve_upper(system.root, beta.speed)
-    multiply(constraints.matrix, beta.mean, path.constrained.mean)
-    multiply(constraints.matrix, beta.place, path.constrained.place)
-    time_left = math.tan(0.5 * travel.time[0] * (0.75 + 0.5 * uniform(rng)))
+    half_tangent = math.tan(0.5 * travel.time[0] * (0.75 + 0.5 * uniform(rng)))
     travel.paths[0] += 1.0
-    for _ in range(_MOST_BOUNCES):
-        multiply(constraints.matrix, beta.speed, path.constrained.speed)
-        soonest, hit = _next_hit(constraints, path.constrained, time_left)
-        _advance(beta, soonest)
-        if hit < 0:
-            add_scaled(beta.place, 1.0, beta.mean, 0, len(beta.place))
-            if not allows(constraints, beta.place):
-                break
-            move(system, beta.place)
-            return
-        _advance(path.constrained, soonest)
-        time_left = (time_left - soonest) / (
-            1.0 + time_left * soonest
-        )  # The tangent of a difference.
-        travel.bounces[0] += 1.0
-        _reflect(system, constraints, path, hit)
-    travel.abandoned[0] += 1.0
+    arrived = travel_for(system, constraints, path, half_tangent)
+    add_scaled(beta.place, 1.0, beta.mean, 0, len(beta.place))
+    if arrived and allows(constraints, beta.place):
+        move(system, beta.place)
+    else:
+        travel.abandoned[0] += 1.0

@@ -24,6 +24,7 @@ from countmix.priors import Density
 from countmix.rounding.bins import count_bin, offset_and_stretch
 from countmix.rounding.mixtures import WIDE_RATIOS, component_means, narrow_sd
 from countmix.rounding.rounding import Rounding
+from countmix.sampler.lags import Lags, index_lags, refresh_lags
 
 
 class Rows(NamedTuple):
@@ -56,16 +57,6 @@ class Kinds(NamedTuple):
     offset: np.ndarray
     stretch: np.ndarray
     inverse_sd: np.ndarray  # Of the narrow component.
-
-
-class Lags(NamedTuple):
-    """Each distinct lag, where `e[i] ~ N(c e[i - 1], 1 - c^2)`. The first is a series' start."""
-
-    steps: np.ndarray
-    correlation: np.ndarray  # c = rho^steps.
-    precision: np.ndarray  # 1 / (1 - c^2).
-    inverse_sd: np.ndarray  # Its root.
-    pull: np.ndarray  # c / (1 - c^2).
 
 
 class Positions(NamedTuple):
@@ -162,16 +153,6 @@ def rescale(noise: Noise, log_narrow: float) -> None:
 
 
 @kernel
-def refresh_lags(lags: Lags, rho: float) -> None:
-    """Bring the correlations up to date."""
-    for k in range(1, len(lags.steps)):
-        lags.correlation[k] = rho ** lags.steps[k]
-        lags.precision[k] = 1.0 / (1.0 - lags.correlation[k] ** 2)
-        lags.inverse_sd[k] = math.sqrt(lags.precision[k])
-        lags.pull[k] = lags.correlation[k] * lags.precision[k]
-
-
-@kernel
 def refresh(noise: Noise) -> None:
     """Bring all tables up to date."""
     bins, kinds = noise.bins, noise.kinds
@@ -265,20 +246,6 @@ def by_name(residual: Residual, draws: np.ndarray) -> dict[str, np.ndarray]:
         "shift": draws[:, at.shift].copy(),
         "weight": wide_weight(draws[:, at.weight_root]),
     }
-
-
-def index_lags(lags: np.ndarray | None, rows: int) -> tuple[Lags, np.ndarray]:
-    """The distinct lags without correlation, and each row's, with one more for the end."""
-    gaps = np.zeros(rows) if lags is None else np.nan_to_num(lags, posinf=0.0)
-    steps, index = np.unique(np.append(gaps, 0.0), return_inverse=True)
-    table = Lags(
-        steps=steps,
-        correlation=np.zeros(len(steps)),
-        precision=np.ones(len(steps)),
-        inverse_sd=np.ones(len(steps)),
-        pull=np.zeros(len(steps)),
-    )
-    return table, index.astype(np.uint32)
 
 
 def _start_values(arrays: Arrays, generator: np.random.Generator) -> np.ndarray:

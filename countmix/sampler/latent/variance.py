@@ -23,12 +23,12 @@ from countmix.native.numerics.algebra import fill
 from countmix.native.numerics.densities import log_prior
 from countmix.native.numerics.random import Stream
 from countmix.native.numerics.slicing import Slicer, retune, slice_step, slicer
+from countmix.sampler.lags import refresh_lags
 from countmix.sampler.latent.noise import (
     Noise,
     Rows,
     log_narrow_sd,
     log_prior_rescaled,
-    refresh_lags,
     rescale,
     standardised,
 )
@@ -41,7 +41,6 @@ _LOG_NARROW_SD, _RHO = 0, 1  # The entries of the point; without AR(1) it has on
 class LagSums(NamedTuple):
     """Sums over the rows at each distinct lag."""
 
-    rows: np.ndarray
     squares: np.ndarray  # Of e[i].
     products: np.ndarray  # Of e[i] and e[i - 1].
     squares_before: np.ndarray  # Of e[i - 1].
@@ -78,13 +77,13 @@ def _target(point: np.ndarray, given: tuple[Noise, LagSums]) -> float:
         refresh_lags(noise.lags, point[_RHO])
     log_k = log_narrow_sd(noise) - point[_LOG_NARROW_SD]
     k_squared = math.exp(2.0 * log_k)
-    for lag in range(len(sums.rows)):
+    for lag in range(len(noise.lags.rows)):
         c = noise.lags.correlation[lag]
         precision = noise.lags.precision[lag]
         innovations = (
             sums.squares[lag] - 2.0 * c * sums.products[lag] + c * c * sums.squares_before[lag]
         )
-        total += sums.rows[lag] * (log_k + 0.5 * math.log(precision))
+        total += noise.lags.rows[lag] * (log_k + 0.5 * math.log(precision))
         total -= 0.5 * precision * k_squared * innovations
     return total
 
@@ -111,7 +110,6 @@ class DrawVariance(Step):
         self.state = state
         lags = len(state.noise.lags.steps)
         self.sums = LagSums(
-            rows=np.bincount(state.rows.lag[:-1], minlength=lags).astype(float),
             squares=np.zeros(lags),
             products=np.zeros(lags),
             squares_before=np.zeros(lags),

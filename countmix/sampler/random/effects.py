@@ -182,16 +182,23 @@ def solve_levels(
 
 
 @kernel
-def observe_effects(effects: Effects, evidence: FactorEvidence, inverse: np.ndarray) -> None:
-    """Take the effects themselves as the data on the atoms: `A = inv(S S')` and `b = A u[j]`."""
+def invert_spread(effects: Effects, inverse: np.ndarray) -> None:
+    """Write `inv(S)`."""
     size = len(effects.dims)
-    members = evidence.members
     for a in range(size):
         for b in range(size):
             inverse[a, b] = 1.0 if a == b else 0.0
             for k in range(a):
                 inverse[a, b] -= effects.spread[a, k] * inverse[k, b]
             inverse[a, b] /= effects.spread[a, a]
+
+
+@kernel
+def observe_effects(effects: Effects, evidence: FactorEvidence, inverse: np.ndarray) -> None:
+    """Take the effects themselves as the data on the atoms: `A = inv(S S')` and `b = A u[j]`."""
+    size = len(effects.dims)
+    members = evidence.members
+    invert_spread(effects, inverse)
     clear(members)
     for j in range(len(effects.label)):
         for a in range(size):

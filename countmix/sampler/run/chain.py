@@ -12,6 +12,7 @@ from countmix.design.arrays import Arrays
 from countmix.native.jit.calls import Program
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.sampler.adaptation.latent import LatentSampler
+from countmix.sampler.adaptation.loglink import LogLinkSampler
 from countmix.sampler.run.record import level_stride, recorders
 from countmix.sampler.run.step import calls_of
 
@@ -65,10 +66,11 @@ def run_chain(
     """The chain's draws by name. It starts again with more atoms if they were too few."""
     seed = np.random.SeedSequence(run.seed, spawn_key=(chain,))
     stride = min(level_stride(arrays, run.draws * run.chains), run.draws)
+    kind = LogLinkSampler if arrays.residual.family else LatentSampler
     room = 1
     with one_blas_thread():
         while True:
-            sampler = LatentSampler(arrays, seed, room)
+            sampler = kind(arrays, seed, room)
             advance = _Batches(report)
             sampler.warm_up(run.warmup, advance)
             kept, keeping = recorders(sampler, run.draws, run.thin, stride)
