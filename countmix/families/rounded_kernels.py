@@ -16,7 +16,7 @@ from countmix.native.jit.calls import Call, Handle, invoke
 from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.elementary import exp, log
 from countmix.native.numerics.normal import log_bin_mass
-from countmix.native.numerics.tails import tail_and_density
+from countmix.native.numerics.tails import density_at, tail_above
 from countmix.rounding.location.shape import Shape, clipped, set_shape, transformed
 from countmix.rounding.location.table import Locations, blank_locations, locate
 
@@ -50,6 +50,14 @@ class Rows(NamedTuple):
     log_centred: np.ndarray  # log(mu + 0.5) - log r0, which g multiplies.
 
 
+class Edge(NamedTuple):
+    """One edge of each row's bin, under one component of the noise."""
+
+    distance: np.ndarray  # In sds from the mean, with the bin mirrored to the right of it.
+    density: np.ndarray
+    tail: np.ndarray
+
+
 class Bins(NamedTuple):
     """Scratch for the counts' bins of noise."""
 
@@ -66,6 +74,8 @@ class Bins(NamedTuple):
     mass: np.ndarray  # The bin's probability.
     by_drift: np.ndarray  # Its derivatives.
     by_stretch: np.ndarray
+    near: Edge
+    far: Edge
 
 
 def blank_rows(rows: int, wide_ratio: float | None) -> Rows:
@@ -78,7 +88,9 @@ def blank_bins(inputs: Inputs) -> Bins:
     """For the counts of these inputs."""
     positive = np.maximum(inputs.counts, 1.0)
     by_count = np.log(positive), np.log1p(1 / positive), np.zeros(len(positive))
-    return Bins(*by_count, *np.zeros((9, len(inputs.log_mean))))
+    rows = len(inputs.log_mean)
+    edges = [Edge(*np.zeros((3, rows))) for _ in range(2)]
+    return Bins._make([*by_count, *np.zeros((9, rows)), *edges])
 
 
 @kernel
@@ -156,27 +168,42 @@ def _find_motions(inputs: Inputs, rows: Rows, bins: Bins) -> None:
         bins.mean_stretch[row] = -log_sd_slope
 
 
+@kernel
+def _measure(edge: Edge) -> None:
+    for row in range(len(edge.distance)):
+        edge.density[row] = density_at(edge.distance[row])
+    for row in range(len(edge.distance)):
+        edge.tail[row] = tail_above(edge.distance[row], edge.density[row])
+
+
 @inlined
 def _add_component(bins: Bins, mean: float, sd: float, weight: float, kept: float) -> None:
     """Add a normal's share to `kept` times each bin's mass, and likewise for its derivatives."""
     precision = 1.0 / sd
+    near = bins.near
+    far = bins.far
     for row in range(len(bins.low)):
         low = (bins.low[row] - mean) * precision
         high = (bins.high[row] - mean) * precision
+        near.distance[row] = max(low, -high)
+        far.distance[row] = max(high, -low)
+    _measure(near)
+    _measure(far)
+    for row in range(len(bins.low)):
         width = bins.width[row] * precision
-        side = 1.0 if low + high > 0.0 else -1.0  # Tails keep their digits on the bin's own side.
-        low_tail, low_density = tail_and_density(side * low)
-        high_tail, high_density = tail_and_density(side * high)
-        narrow = width < _NARROW
-        mass = (
-            0.5 * width * (low_density + high_density) if narrow else side * (low_tail - high_tail)
-        )
-        by_drift = precision * (-low * mass if narrow else high_density - low_density)
-        by_stretch = (1.0 - low * low) * mass if narrow else high * high_density - low * low_density
-        by_stretch += mean * by_drift
+        x = near.distance[row]
+        mass = near.tail[row] - far.tail[row]
+        by_shift = far.density[row] - near.density[row]
+        by_stretch = far.distance[row] * far.density[row] - x * near.density[row]
+        if width < _NARROW:
+            mass = 0.5 * width * (near.density[row] + far.density[row])
+            by_shift = -x * mass
+            by_stretch = (1.0 - x * x) * mass
+        mirrored = bins.low[row] + bins.high[row] < 2.0 * mean
+        by_drift = precision * (-by_shift if mirrored else by_shift)
         bins.mass[row] = kept * bins.mass[row] + weight * mass
         bins.by_drift[row] = kept * bins.by_drift[row] + weight * by_drift
-        bins.by_stretch[row] = kept * bins.by_stretch[row] + weight * by_stretch
+        bins.by_stretch[row] = kept * bins.by_stretch[row] + weight * (by_stretch + mean * by_drift)
 
 
 @kernel

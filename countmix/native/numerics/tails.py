@@ -11,14 +11,14 @@ from scipy import special
 from countmix.native.jit.compiler import inlined
 from countmix.native.numerics.elementary import normal_density
 
-REACH = 37.0  # Beyond it both count as zero, just before they would underflow.
+_REACH = 37.0  # Beyond it both count as zero, just before they would underflow.
 _BEND = 4.0  # The polynomials' variable is (_BEND - x) / (_BEND + x).
 _DEGREE = 13
 
 
 def _mills_polynomial() -> np.ndarray:
     """Coefficients for `(_BEND + x) tail(x) / density(x)`, exact at both ends of the range."""
-    least = (_BEND - REACH) / (_BEND + REACH)
+    least = (_BEND - _REACH) / (_BEND + _REACH)
     nodes = least + (1 - least) * (1 + np.cos(np.linspace(0, math.pi, _DEGREE + 1))) / 2
     x = _BEND * (1 - nodes) / (1 + nodes)
     ratio = math.sqrt(math.pi / 2) * special.erfcx(x / math.sqrt(2))
@@ -29,12 +29,17 @@ _MILLS = _mills_polynomial()
 
 
 @inlined
-def tail_and_density(x: float) -> tuple[float, float]:
-    """The probability above x, to a relative 1e-10, and the density at x."""
-    near = abs(x) < REACH
-    distance = abs(x) if near else 0.0
-    density = normal_density(distance)
-    density = density if near else 0.0
+def density_at(x: float) -> float:
+    """The standard normal density."""
+    near = abs(x) < _REACH
+    density = normal_density(x if near else 0.0)
+    return density if near else 0.0
+
+
+@inlined
+def tail_above(x: float, density: float) -> float:
+    """The probability above x, to a relative 1e-10, given `density_at(x)`."""
+    distance = abs(x) if abs(x) < _REACH else _REACH
     inverse = 1.0 / (_BEND + distance)
     u = (_BEND - distance) * inverse
     square = u * u
@@ -44,4 +49,4 @@ def tail_and_density(x: float) -> tuple[float, float]:
         even = even * square + _MILLS[k]
         odd = odd * square + _MILLS[k + 1]
     tail = density * inverse * (even + u * odd)
-    return tail if x > 0.0 else 1.0 - tail, density
+    return tail if x > 0.0 else 1.0 - tail

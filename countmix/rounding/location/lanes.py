@@ -1,16 +1,19 @@
-"""The solver's scratch. It works on `LANES` problems side by side, so that its loops use SIMD.
+"""The solver's scratch. It works on up to `LANES` problems side by side, so that its loops use SIMD.
 
 Field F of the problem in lane k is `lanes[F + k]`; constant offsets prove to the compiler that the
-fields never overlap. No problem's result depends on what the other lanes hold.
+fields never overlap. No problem's result depends on what the other lanes hold. The number in use,
+`width`, is an argument: the compiler would unroll a short loop of known length, and not vectorise it.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from countmix.native.jit.compiler import inlined
 from countmix.native.jit.interpreter import INTERPRETED
 
-LANES = 1 if INTERPRETED else 16
+LANES = 32
+_VECTOR = 1 if INTERPRETED else 8
 MOST_TERMS = 1024
 
 # The problem.
@@ -59,14 +62,24 @@ BY_UV = 32 * LANES
 BY_VV = 33 * LANES
 SENSITIVITY = 34 * LANES  # The derivative of log E[y] in q.
 
-# The rule's terms. Term j of lane k is at `F + j * LANES + k`.
-EDGES = 35 * LANES
-WEIGHTS = EDGES + MOST_TERMS * LANES  # Negative for the terms of DEFICIT.
+# The rule's terms. Field F of term j in lane k is at `F + j * width + k`.
+_TERM_FIELD = (MOST_TERMS + 3) * LANES  # Not a power of two, whose multiples collide in the cache.
+EDGE = 35 * LANES
+WEIGHT = EDGE + _TERM_FIELD  # Negative for the terms of DEFICIT.
+DISTANCE = WEIGHT + _TERM_FIELD  # From a component's mean, in its sds; reversed for DEFICIT.
+DENSITY = DISTANCE + _TERM_FIELD  # The standard normal's, there.
+TAIL = DENSITY + _TERM_FIELD  # Its probability beyond.
+
+
+@inlined
+def width_for(problems: int) -> int:
+    """The lanes to use next, with this many problems waiting: a whole number of SIMD vectors."""
+    return min((problems + _VECTOR - 1) // _VECTOR * _VECTOR, LANES)
 
 
 def blank_lanes() -> np.ndarray:
     """Zeros that start on a cache line, as then does every field."""
-    size = WEIGHTS + MOST_TERMS * LANES
+    size = TAIL + _TERM_FIELD
     spare = np.zeros(size + 8)
     skipped = -spare.ctypes.data % 64 // spare.itemsize
     return spare[skipped : skipped + size]

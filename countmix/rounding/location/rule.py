@@ -21,7 +21,7 @@ from scipy import special
 from countmix.native.jit.compiler import inlined, kernel, unsigned
 from countmix.native.numerics.elementary import exp, expm1, log
 from countmix.rounding.location import lanes as at
-from countmix.rounding.location.lanes import LANES, MOST_TERMS
+from countmix.rounding.location.lanes import MOST_TERMS
 from countmix.rounding.location.shape import (
     NARROW,
     Shape,
@@ -54,17 +54,17 @@ _RAMP, _RAMP_SLOPE = _ramp()
 
 
 @inlined
-def _find_span(lanes: np.ndarray, shape: Shape) -> None:
+def _find_span(lanes: np.ndarray, width: int, shape: Shape) -> None:
     """The edges that matter to any component, and the spacing that they need."""
     power = shape.power[0]
-    for k in range(LANES):
+    for k in range(width):
         lanes[at.BOTTOM + k] = 0.0
         lanes[at.TOP + k] = 0.0
         lanes[at.FINEST + k] = _LARGEST_GROWTH
     for component in range(shape.components - 1, NARROW - 1, -1):
         mean = shape.mean[component]
         sd = shape.sd[component]
-        for k in range(LANES):
+        for k in range(width):
             centre = lanes[at.PLANNED_AT + k] + mean
             spread = lanes[at.SPREAD + k] * sd
             level = 1.0 + power * lanes[at.SPREAD + k] * centre  # (t / A)^p at the centre.
@@ -88,9 +88,9 @@ def _count_at(edge: float, mean: float, spread: float, power: float) -> float:
 
 
 @inlined
-def _choose_grid(lanes: np.ndarray, power: float) -> None:
+def _choose_grid(lanes: np.ndarray, width: int, power: float) -> None:
     """The kind of grid, its start, growth and length, and what the terms below it add."""
-    for k in range(LANES):
+    for k in range(width):
         mean = lanes[at.MEAN + k]
         spread = lanes[at.SPREAD + k]
         least = _count_at(lanes[at.BOTTOM + k], mean, spread, power)
@@ -119,35 +119,42 @@ def _choose_grid(lanes: np.ndarray, power: float) -> None:
 
 
 @inlined
-def _write_term(lanes: np.ndarray, term: int, power: float) -> None:
-    place = unsigned(term * LANES)
-    edges = lanes[unsigned(at.EDGES) + place :]
-    ramp = _RAMP[term]
-    ramp_slope = _RAMP_SLOPE[term]
-    for k in range(LANES):
-        mean = lanes[at.MEAN + k]
+def _write_counts(lanes: np.ndarray, width: int, index: int) -> None:
+    """A term's weight, and for now its t / A in the place of its edge."""
+    term = lanes[unsigned(index * width) :]
+    ramp = _RAMP[index]
+    ramp_slope = _RAMP_SLOPE[index]
+    for k in range(width):
         start = lanes[at.START + k]
         growth = lanes[at.GROWTH + k]
         geometric = lanes[at.GEOMETRIC + k] > 0.0
-        grown = expm1(growth * (term if geometric else ramp))
-        count = start + (start * grown if geometric else term + (grown / growth - ramp))
+        grown = expm1(growth * (index if geometric else ramp))
+        count = start + (start * grown if geometric else index + (grown / growth - ramp))
         weight = growth * count if geometric else 1.0 + grown * ramp_slope
-        weight = weight if term < lanes[at.TERMS + k] else 0.0
-        below = count <= mean + 0.5
-        edges[k] = transformed(log(count / (1.0 + mean)), power) / lanes[at.SPREAD + k]
-        edges[at.WEIGHTS - at.EDGES + k] = -weight if below else weight
+        weight = weight if index < lanes[at.TERMS + k] else 0.0
+        below = count <= lanes[at.MEAN + k] + 0.5
+        term[at.EDGE + k] = count / (1.0 + lanes[at.MEAN + k])
+        term[at.WEIGHT + k] = -weight if below else weight
         lanes[at.GAP + k] -= weight if below else 0.0
 
 
 @kernel
-def make_rules(lanes: np.ndarray, shape: Shape) -> int:
+def make_rules(lanes: np.ndarray, width: int, shape: Shape) -> int:
     """Write each lane's rule for its `PLANNED_AT`. Returns the most terms that any has."""
     power = shape.power[0]
-    _find_span(lanes, shape)
-    _choose_grid(lanes, power)
+    _find_span(lanes, width, shape)
+    _choose_grid(lanes, width, power)
     terms = 0
-    for k in range(LANES):
+    for k in range(width):
         terms = max(terms, int(lanes[at.TERMS + k]))
-    for term in range(terms):
-        _write_term(lanes, term, power)
+    for index in range(terms):
+        _write_counts(lanes, width, index)
+    for k in range(terms * width):  # Short passes overlap in the processor, as one long one cannot.
+        lanes[at.EDGE + k] = log(lanes[at.EDGE + k])
+    for k in range(terms * width):
+        lanes[at.EDGE + k] = transformed(lanes[at.EDGE + k], power)
+    for index in range(terms):
+        term = lanes[unsigned(index * width) :]
+        for k in range(width):
+            term[at.EDGE + k] /= lanes[at.SPREAD + k]
     return terms

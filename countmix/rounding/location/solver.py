@@ -14,9 +14,8 @@ import numpy as np
 
 from countmix.native.jit.compiler import inlined, kernel, unsigned
 from countmix.native.numerics.elementary import exp, log
-from countmix.native.numerics.tails import tail_and_density
+from countmix.native.numerics.tails import density_at, tail_above
 from countmix.rounding.location import lanes as at
-from countmix.rounding.location.lanes import LANES
 from countmix.rounding.location.rule import DRIFT, make_rules
 from countmix.rounding.location.shape import NARROW, Shape, clipped, transformed
 
@@ -35,9 +34,9 @@ def _rough_quantile(probability: float) -> float:
 
 
 @inlined
-def _begin(lanes: np.ndarray, power: float) -> None:
+def _begin(lanes: np.ndarray, width: int, power: float) -> None:
     """Guess q as if the count were continuous, or else as if only one threshold mattered."""
-    for k in range(LANES):
+    for k in range(width):
         mean = exp(lanes[at.LOG_MEAN + k])
         spread = exp(lanes[at.LOG_SPREAD + k])
         anchor = 1.0 + mean
@@ -64,39 +63,59 @@ def _begin(lanes: np.ndarray, power: float) -> None:
 
 
 @inlined
-def _take_sums(lanes: np.ndarray, shape: Shape, terms: int) -> None:
-    for k in range(at.EXCESS, at.SUMS_END):
-        lanes[k] = 0.0
-    for component in range(shape.components):
-        mean = shape.mean[component]
-        precision = 1.0 / shape.sd[component]
-        share = shape.weight[component]
-        for term in range(terms):
-            edges = lanes[unsigned(at.EDGES + term * LANES) :]
-            for k in range(LANES):
-                edge = edges[k]
-                weight = share * edges[at.WEIGHTS - at.EDGES + k]
-                above = weight > 0.0
-                x = (edge - lanes[at.OFFSET + k] - mean) * precision
-                tail, density = tail_and_density(x if above else -x)
-                mass = abs(weight) * tail
-                slope = abs(weight) * density * precision
-                bend = slope * x * precision
-                lanes[at.EXCESS + k] += mass if above else 0.0
-                lanes[at.EXCESS_SLOPE + k] += slope if above else 0.0
-                lanes[at.EXCESS_BEND + k] += bend if above else 0.0
-                lanes[at.DEFICIT + k] += 0.0 if above else mass
-                lanes[at.DEFICIT_SLOPE + k] += 0.0 if above else slope
-                lanes[at.DEFICIT_BEND + k] += 0.0 if above else bend
-                lanes[at.EDGE_SLOPE + k] += slope * edge
-                lanes[at.EDGE_BEND + k] += bend * edge
-                lanes[at.SQUARE_BEND + k] += bend * edge * edge
+def _measure_terms(
+    lanes: np.ndarray, width: int, terms: int, mean: float, precision: float
+) -> None:
+    """Each term's distance, density and tail, under one component of the noise."""
+    for index in range(terms):
+        term = lanes[unsigned(index * width) :]
+        for k in range(width):
+            x = (term[at.EDGE + k] - lanes[at.OFFSET + k] - mean) * precision
+            term[at.DISTANCE + k] = x if term[at.WEIGHT + k] > 0.0 else -x
+    for k in range(terms * width):
+        lanes[at.DENSITY + k] = density_at(lanes[at.DISTANCE + k])
+    for k in range(terms * width):
+        lanes[at.TAIL + k] = tail_above(lanes[at.DISTANCE + k], lanes[at.DENSITY + k])
 
 
 @inlined
-def _find_steps(lanes: np.ndarray, narrow_sd: float, longest: float) -> None:
+def _add_term(
+    lanes: np.ndarray, width: int, term: np.ndarray, share: float, precision: float
+) -> None:
+    for k in range(width):
+        edge = term[at.EDGE + k]
+        weight = share * term[at.WEIGHT + k]
+        above = weight > 0.0
+        mass = abs(weight) * term[at.TAIL + k]
+        slope = abs(weight) * term[at.DENSITY + k] * precision
+        bend = weight * term[at.DENSITY + k] * term[at.DISTANCE + k] * (precision * precision)
+        lanes[at.EXCESS + k] += mass if above else 0.0
+        lanes[at.EXCESS_SLOPE + k] += slope if above else 0.0
+        lanes[at.EXCESS_BEND + k] += bend if above else 0.0
+        lanes[at.DEFICIT + k] += 0.0 if above else mass
+        lanes[at.DEFICIT_SLOPE + k] += 0.0 if above else slope
+        lanes[at.DEFICIT_BEND + k] += 0.0 if above else bend
+        lanes[at.EDGE_SLOPE + k] += slope * edge
+        lanes[at.EDGE_BEND + k] += bend * edge
+        lanes[at.SQUARE_BEND + k] += bend * edge * edge
+
+
+@inlined
+def _take_sums(lanes: np.ndarray, width: int, shape: Shape, terms: int) -> None:
+    for k in range(at.EXCESS, at.SUMS_END):
+        lanes[k] = 0.0
+    for component in range(shape.components):
+        precision = 1.0 / shape.sd[component]
+        share = shape.weight[component]
+        _measure_terms(lanes, width, terms, shape.mean[component], precision)
+        for index in range(terms):
+            _add_term(lanes, width, lanes[unsigned(index * width) :], share, precision)
+
+
+@inlined
+def _find_steps(lanes: np.ndarray, width: int, narrow_sd: float, longest: float) -> None:
     """Set each `STEP`, and `SOLVED` where it is the last. A solved lane stays where it is."""
-    for k in range(LANES):
+    for k in range(width):
         offset = lanes[at.OFFSET + k]
         excess = lanes[at.EXCESS + k] + max(-lanes[at.GAP + k], _TINY)
         deficit = lanes[at.DEFICIT + k] + max(lanes[at.GAP + k], _TINY)
@@ -121,11 +140,11 @@ def _find_steps(lanes: np.ndarray, narrow_sd: float, longest: float) -> None:
 
 
 @inlined
-def _move(lanes: np.ndarray, narrow_sd: float) -> tuple[int, int]:
+def _move(lanes: np.ndarray, width: int, narrow_sd: float) -> tuple[int, int]:
     """Step the unsolved lanes. Returns their number, and how many of them need a new rule."""
     unsolved = 0
     drifted = 0
-    for k in range(LANES):
+    for k in range(width):
         moving = lanes[at.SOLVED + k] == 0.0
         offset = lanes[at.OFFSET + k] + (lanes[at.STEP + k] if moving else 0.0)
         far = abs(offset - lanes[at.PLANNED_AT + k]) > DRIFT * narrow_sd
@@ -137,39 +156,43 @@ def _move(lanes: np.ndarray, narrow_sd: float) -> tuple[int, int]:
 
 
 @inlined
-def _finish(lanes: np.ndarray, power: float) -> None:
+def _finish(lanes: np.ndarray, width: int, power: float) -> None:
     """Take the last step, and differentiate `f(q, u, v) = E[y] - mu = 0` implicitly.
 
-    `f_a` and its like are derivatives of E[y] in log A, through which u moves the edges.
+    `f_a` and its like are derivatives of E[y] in log A, through which u moves the edges. All are
+    taken before the step, as if the mean reached there were the goal; the slopes then follow the step.
     """
-    for k in range(LANES):
+    for k in range(width):
         step = lanes[at.STEP + k] * lanes[at.SOLVED + k]
         mean = lanes[at.MEAN + k]
+        reached = mean + (lanes[at.EXCESS + k] - lanes[at.DEFICIT + k] - lanes[at.GAP + k])
         unit = 1.0 / lanes[at.SPREAD + k]
+        f_q = lanes[at.EXCESS_SLOPE + k] + lanes[at.DEFICIT_SLOPE + k]
+        f_v = lanes[at.EDGE_SLOPE + k]
         f_qq = lanes[at.EXCESS_BEND + k] + lanes[at.DEFICIT_BEND + k]
         f_qv = lanes[at.EDGE_BEND + k]
-        f_q = lanes[at.EXCESS_SLOPE + k] + lanes[at.DEFICIT_SLOPE + k] + step * f_qq
-        f_v = lanes[at.EDGE_SLOPE + k] + step * f_qv
         f_vv = lanes[at.SQUARE_BEND + k] - f_v
 
         # On a geometric grid E[y] + 1/2 is proportional to A, and the sums would only lose digits.
         geometric = lanes[at.GEOMETRIC + k] > 0.0
-        f_a = mean + 0.5 if geometric else unit * f_q + power * f_v
+        f_a = reached + 0.5 if geometric else unit * f_q + power * f_v
         f_aq = f_q if geometric else unit * f_qq + power * f_qv
         f_av = f_v if geometric else unit * (f_qv - f_q) + power * f_vv
         f_aa = f_a if geometric else unit * f_aq + power * f_av
         share = mean / (1.0 + mean)  # The derivative of log A in u.
-        f_u = share * f_a - mean
+        f_u = share * f_a - reached
         f_uq = share * f_aq
         f_uv = share * f_av
-        f_uu = share * ((1.0 - share) * f_a + share * f_aa) - mean
+        f_uu = share * ((1.0 - share) * f_a + share * f_aa) - reached
 
         scale = -1.0 / max(f_q, _TINY)
-        q_u = clipped(scale * f_u, -_STEEPEST, _STEEPEST)
-        q_v = clipped(scale * f_v, -_STEEPEST, _STEEPEST)
+        q_u = scale * f_u
+        q_v = scale * f_v
+        stepped_u = q_u + step * scale * (f_uq - f_q + q_u * f_qq)
+        stepped_v = q_v + step * scale * (f_qv + q_v * f_qq)
         lanes[at.OFFSET + k] += step
-        lanes[at.BY_U + k] = q_u
-        lanes[at.BY_V + k] = q_v
+        lanes[at.BY_U + k] = clipped(stepped_u, -_STEEPEST, _STEEPEST)
+        lanes[at.BY_V + k] = clipped(stepped_v, -_STEEPEST, _STEEPEST)
         lanes[at.BY_UU + k] = scale * (f_uu + q_u * (2.0 * f_uq + f_qq * q_u))
         lanes[at.BY_VV + k] = scale * (f_vv + q_v * (2.0 * f_qv + f_qq * q_v))
         lanes[at.BY_UV + k] = scale * (f_uv + f_uq * q_v + q_u * (f_qv + f_qq * q_v))
@@ -177,20 +200,20 @@ def _finish(lanes: np.ndarray, power: float) -> None:
 
 
 @kernel
-def solve(lanes: np.ndarray, shape: Shape) -> None:
+def solve(lanes: np.ndarray, width: int, shape: Shape) -> None:
     """From `LOG_MEAN` and `LOG_SPREAD` in every lane, to `OFFSET` and its derivatives."""
     narrow_sd = shape.sd[NARROW]
-    _begin(lanes, shape.power[0])
+    _begin(lanes, width, shape.power[0])
     terms = 0
-    drifted = LANES
+    drifted = width
     longest = 4.0
     for _ in range(_MOST_STEPS):
         if drifted:
-            terms = make_rules(lanes, shape)
-        _take_sums(lanes, shape, terms)
-        _find_steps(lanes, narrow_sd, longest)
-        unsolved, drifted = _move(lanes, narrow_sd)
+            terms = make_rules(lanes, width, shape)
+        _take_sums(lanes, width, shape, terms)
+        _find_steps(lanes, width, narrow_sd, longest)
+        unsolved, drifted = _move(lanes, width, narrow_sd)
         if not unsolved:
             break
         longest *= 2.0
-    _finish(lanes, shape.power[0])
+    _finish(lanes, width, shape.power[0])

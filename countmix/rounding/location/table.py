@@ -16,7 +16,7 @@ import numpy as np
 
 from countmix.native.jit.compiler import inlined, kernel, unsigned
 from countmix.rounding.location import lanes as at
-from countmix.rounding.location.lanes import LANES, blank_lanes
+from countmix.rounding.location.lanes import LANES, blank_lanes, width_for
 from countmix.rounding.location.shape import NARROW, WIDE, Shape, blank_shape
 from countmix.rounding.location.solver import solve
 
@@ -53,6 +53,8 @@ class Table(NamedTuple):
     cell_versions: np.ndarray
     new_nodes: np.ndarray  # Scratch lists.
     new_cells: np.ndarray
+    sorted_nodes: np.ndarray
+    places: np.ndarray  # Scratch for sorting, by column of the grid.
 
 
 class Locations(NamedTuple):
@@ -85,6 +87,8 @@ def blank_locations(rows: int, wide_ratio: float | None) -> Locations:
         cell_versions=np.zeros(2 * _NODES, np.int64),
         new_nodes=np.empty(_NODES, np.uint32),
         new_cells=np.empty(_NODES, np.uint32),
+        sorted_nodes=np.empty(_NODES, np.uint32),
+        places=np.empty(_U_NODES + 1, np.int64),
     )
     return Locations(
         shape=blank_shape(wide_ratio),
@@ -182,17 +186,34 @@ def _list_new(rows: Locations, version: int) -> tuple[int, int]:
 
 
 @inlined
+def _sort_nodes(table: Table, count: int) -> None:
+    """A counting sort by u. Lanes wait for the longest rule, and neighbours' rules are alike."""
+    places = table.places
+    for column in range(len(places)):
+        places[column] = 0
+    for k in range(count):
+        places[table.new_nodes[k] % _U_NODES + 1] += 1
+    for column in range(_U_NODES):
+        places[column + 1] += places[column]
+    for k in range(count):
+        column = table.new_nodes[k] % _U_NODES
+        table.sorted_nodes[places[column]] = table.new_nodes[k]
+        places[column] += 1
+
+
+@inlined
 def _solve_nodes(rows: Locations, count: int) -> None:
     table = rows.table
     lanes = rows.lanes
     for start in range(0, count, LANES):
-        for k in range(LANES):
-            u, v = _coordinates(table.new_nodes[min(start + k, count - 1)])
+        width = width_for(count - start)
+        for k in range(width):
+            u, v = _coordinates(table.sorted_nodes[min(start + k, count - 1)])
             lanes[at.LOG_MEAN + k] = u
             lanes[at.LOG_SPREAD + k] = v
-        solve(lanes, rows.shape)
+        solve(lanes, width, rows.shape)
         for k in range(min(LANES, count - start)):
-            node = table.nodes[table.new_nodes[start + k]]
+            node = table.nodes[table.sorted_nodes[start + k]]
             node[_VALUE] = lanes[at.OFFSET + k]
             node[_BY_U] = lanes[at.BY_U + k] * _U_STEP
             node[_BY_V] = lanes[at.BY_V + k] * _V_STEP
@@ -287,11 +308,12 @@ def _interpolate(rows: Locations) -> int:
 def _solve_rows(rows: Locations, count: int) -> None:
     lanes = rows.lanes
     for start in range(0, count, LANES):
-        for k in range(LANES):
+        width = width_for(count - start)
+        for k in range(width):
             row = rows.unsolved[min(start + k, count - 1)]
             lanes[at.LOG_MEAN + k] = rows.log_mean[row]
             lanes[at.LOG_SPREAD + k] = rows.log_spread[row]
-        solve(lanes, rows.shape)
+        solve(lanes, width, rows.shape)
         for k in range(min(LANES, count - start)):
             row = rows.unsolved[start + k]
             rows.offset[row] = lanes[at.OFFSET + k]
@@ -306,7 +328,9 @@ def locate(rows: Locations) -> None:
     bank = _choose_bank(table, rows.shape)
     _find_cells(rows, bank * _NODES)
     cells, nodes = _list_new(rows, table.versions[bank])
-    _solve_nodes(rows, nodes)
+    if nodes:
+        _sort_nodes(table, nodes)
+        _solve_nodes(rows, nodes)
     for k in range(cells):
         _fill_cell(table, table.new_cells[k])
     _solve_rows(rows, _interpolate(rows))

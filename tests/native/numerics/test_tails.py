@@ -3,13 +3,14 @@ from scipy import stats
 
 from countmix.native.jit.calls import run
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.tails import tail_and_density
+from countmix.native.numerics.tails import density_at, tail_above
 
 
 @kernel
 def evaluate(x, tail, density):
     for k in range(len(x)):
-        tail[k], density[k] = tail_and_density(x[k])
+        density[k] = density_at(x[k])
+        tail[k] = tail_above(x[k], density[k])
 
 
 def test_tail_and_density_against_scipy():
