@@ -21,6 +21,7 @@ from countmix.families.family import POSITIVE, Meaning, Parameter, Range
 from countmix.families.loglinear import LogLinear
 from countmix.families.noise import describe_noise, noise_components, noise_parameters
 from countmix.families.rounded_mixture import RoundedMixture
+from countmix.families.rounded_zeros import interpolating_zeros, mostly_zeros
 from countmix.families.thresholds import POWER, describe_rounding, reference_rate
 from countmix.native.jit.calls import Call, run
 from countmix.priors import LogNormal, Normal
@@ -74,7 +75,12 @@ class RoundedLogLinear(LogLinear):
         return Normal(0, 0.2)
 
     def log_probabilities(self, inputs: Inputs, out: LogProbabilities) -> Call:
-        """They are exact: no constant is left out."""
+        """No constant is left out."""
+        if mostly_zeros(inputs):
+            return interpolating_zeros(self._any_counts, math.log(self._reference), inputs, out)
+        return self._any_counts(inputs, out)
+
+    def _any_counts(self, inputs: Inputs, out: LogProbabilities) -> Call:
         return Call(kernels.fill_log_probabilities, *self._arguments(inputs), out)
 
     def noise_bins(self, inputs: Inputs, out: NoiseBins) -> Call:

@@ -9,6 +9,7 @@ from scipy import integrate, optimize, special, stats
 
 from countmix.families.evaluation import blank_inputs, blank_log_probabilities, blank_noise_bins
 from countmix.families.rounded import RoundedLogLinear
+from countmix.families.rounded_zeros import mostly_zeros
 
 NOISES = ["normal", "mixture", "skewed"]
 SHAPE = {"log_mean": 0.2, "power": 0.4, "weight": 0.6, "shift": -1.3}
@@ -197,6 +198,30 @@ def test_noise_bins_hold_the_probabilities_and_move_as_stated():
             after, before = (np.nan_to_num(getattr(at(*way), edge)) for way in (step, -step))
             difference = (after - before) / 2e-4
             np.testing.assert_allclose(getattr(slopes, name), difference, rtol=0.01, atol=0.002)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("level", [-5, 30])
+def test_rare_events_get_the_probabilities_that_their_rows_get_apart(noise, level):
+    rng = np.random.default_rng(2)
+    counts = rng.poisson(0.05, 3400).astype(float)
+    log_mean = rng.normal(level, 3, 3400)
+    log_mean[:4] = [-700, -20, -1, 700]
+    log_spread = rng.normal(-0.5, 1.5, 3400)
+    inputs = inputs_for(family(noise), counts, log_mean, log_spread, SHAPE)
+    out = blank_log_probabilities(3400)
+    family(noise).log_probabilities(inputs, out)()
+    assert mostly_zeros(inputs)
+    for rows in np.split(np.arange(3400), 2):
+        apart = log_probabilities(
+            family(noise), counts[rows], log_mean[rows], log_spread[rows], SHAPE
+        )
+        scale = np.exp(np.clip(log_mean[rows], -20, 0))
+        np.testing.assert_allclose(out.value[rows] / scale, apart.value / scale, atol=1e-4)
+        slopes = np.array(out.slopes)[:, rows]
+        np.testing.assert_allclose(slopes / scale, apart.slopes / scale, atol=5e-3)
+    expected = np.log((np.exp(log_mean[4:]) + 0.5) / REFERENCE)
+    np.testing.assert_allclose(inputs.mean_column[4:], expected)
 
 
 def test_the_mean_column_is_what_the_exponent_multiplies():

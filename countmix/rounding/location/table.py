@@ -15,6 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.native.jit.compiler import inlined, kernel, unsigned
+from countmix.native.numerics.bicubic import (
+    BY_U,
+    BY_UV,
+    BY_V,
+    VALUE,
+    fit_cell,
+    hermite,
+    interpolate,
+)
 from countmix.rounding.location import lanes as at
 from countmix.rounding.location.lanes import LANES, blank_lanes, width_for
 from countmix.rounding.location.shape import NARROW, WIDE, Shape, blank_shape
@@ -36,8 +45,7 @@ _LEAST_SENSITIVITY = 0.03  # So that q itself is accurate too, where the mean ha
 _ALIASED_FROM = 0.75  # From this u on, a cell is too wide for its corners to reveal a ripple.
 _LARGEST_RIPPLE = 1e-3
 
-# The columns of a node. Derivatives are per step of the grid.
-_VALUE, _BY_U, _BY_V, _BY_UV, _BY_UU, _BY_VV, _SENSITIVITY = range(7)
+_BY_UU, _BY_VV, _SENSITIVITY = range(4, 7)  # A node's columns, after those that `fit_cell` reads.
 _POWER, _WEIGHT, _WIDE_MEAN = range(3)  # The columns that tell one shape from another.
 
 
@@ -48,7 +56,7 @@ class Table(NamedTuple):
     versions: np.ndarray  # By bank; raised when it is given to another shape.
     bank: np.ndarray  # One integer: the bank used last.
     nodes: np.ndarray  # By (node, column).
-    cells: np.ndarray  # Coefficients by (cell, 4 * power of v + power of u); NaN if it failed.
+    cells: np.ndarray  # By (cell, coefficient). The first is NaN if the cell failed.
     node_versions: np.ndarray  # An entry is valid if it has its bank's version.
     cell_versions: np.ndarray
     new_nodes: np.ndarray  # Scratch lists.
@@ -214,73 +222,36 @@ def _solve_nodes(rows: Locations, count: int) -> None:
         solve(lanes, width, rows.shape)
         for k in range(min(LANES, count - start)):
             node = table.nodes[table.sorted_nodes[start + k]]
-            node[_VALUE] = lanes[at.OFFSET + k]
-            node[_BY_U] = lanes[at.BY_U + k] * _U_STEP
-            node[_BY_V] = lanes[at.BY_V + k] * _V_STEP
-            node[_BY_UV] = lanes[at.BY_UV + k] * (_U_STEP * _V_STEP)
+            node[VALUE] = lanes[at.OFFSET + k]
+            node[BY_U] = lanes[at.BY_U + k] * _U_STEP
+            node[BY_V] = lanes[at.BY_V + k] * _V_STEP
+            node[BY_UV] = lanes[at.BY_UV + k] * (_U_STEP * _V_STEP)
             node[_BY_UU] = lanes[at.BY_UU + k] * _U_STEP**2
             node[_BY_VV] = lanes[at.BY_VV + k] * _V_STEP**2
             node[_SENSITIVITY] = lanes[at.SENSITIVITY + k]
 
 
 @inlined
-def _hermite(start: float, start_slope: float, end: float, end_slope: float) -> tuple:
-    """The coefficients of the cubic with these values and slopes at 0 and 1."""
-    cubic = start_slope + end_slope - 2.0 * (end - start)
-    return start, start_slope, end - start - start_slope - cubic, cubic
-
-
-@inlined
-def _side(start: np.ndarray, end: np.ndarray, value: int, slope: int) -> tuple:
-    """The cubic between two nodes, from these two of their columns."""
-    return _hermite(start[value], start[slope], end[value], end[slope])
-
-
-@inlined
 def _side_error(start: np.ndarray, end: np.ndarray, slope: int, bend: int) -> float:
     """A cubic's error midway is about 1/32 of the error of its second derivative at the ends."""
-    _, _, square, cubic = _side(start, end, _VALUE, slope)
+    _, _, square, cubic = hermite(start[VALUE], start[slope], end[VALUE], end[slope])
     missed = abs(2.0 * square - start[bend]) + abs(2.0 * square + 6.0 * cubic - end[bend])
     return missed / 64.0 * max(start[_SENSITIVITY], end[_SENSITIVITY], _LEAST_SENSITIVITY)
 
 
 @inlined
 def _fill_cell(table: Table, cell: int) -> None:
+    fit_cell(table.cells[cell], table.nodes, cell, cell + _U_NODES)
     low_left = table.nodes[cell]
     low_right = table.nodes[cell + 1]
     high_left = table.nodes[cell + _U_NODES]
     high_right = table.nodes[cell + _U_NODES + 1]
-    low = _side(low_left, low_right, _VALUE, _BY_U)
-    low_slope = _side(low_left, low_right, _BY_V, _BY_UV)
-    high = _side(high_left, high_right, _VALUE, _BY_U)
-    high_slope = _side(high_left, high_right, _BY_V, _BY_UV)
-    for i in range(4):
-        along_v = _hermite(low[i], low_slope[i], high[i], high_slope[i])
-        for j in range(4):
-            table.cells[cell, 4 * j + i] = along_v[j]
-    error = _side_error(low_left, low_right, _BY_U, _BY_UU)
-    error += _side_error(high_left, high_right, _BY_U, _BY_UU)
-    error += _side_error(low_left, high_left, _BY_V, _BY_VV)
-    error += _side_error(low_right, high_right, _BY_V, _BY_VV)
+    error = _side_error(low_left, low_right, BY_U, _BY_UU)
+    error += _side_error(high_left, high_right, BY_U, _BY_UU)
+    error += _side_error(low_left, high_left, BY_V, _BY_VV)
+    error += _side_error(low_right, high_right, BY_V, _BY_VV)
     if not 0.5 * error < _TOLERANCE:
         table.cells[cell, 0] = math.nan
-
-
-@inlined
-def _cubic(c: tuple, x: float) -> float:
-    return c[0] + x * (c[1] + x * (c[2] + x * c[3]))
-
-
-@inlined
-def _cubic_slope(c: tuple, x: float) -> float:
-    return c[1] + x * (2.0 * c[2] + 3.0 * x * c[3])
-
-
-@inlined
-def _part(cell: np.ndarray, power_of_v: int) -> tuple:
-    """The cubic in u that multiplies this power of v."""
-    start = 4 * power_of_v
-    return cell[start], cell[start + 1], cell[start + 2], cell[start + 3]
 
 
 @inlined
@@ -290,17 +261,12 @@ def _interpolate(rows: Locations) -> int:
     unsolved = 0
     for row in range(len(rows.cell)):
         cell = rows.table.cells[rows.cell[row]]
-        u = rows.across_u[row]
-        v = rows.across_v[row]
-        a, b, c, d = _part(cell, 0), _part(cell, 1), _part(cell, 2), _part(cell, 3)
-        in_v = _cubic(a, u), _cubic(b, u), _cubic(c, u), _cubic(d, u)
-        rows.offset[row] = _cubic(in_v, v)
+        rows.offset[row], by_u, by_v = interpolate(cell, rows.across_u[row], rows.across_v[row])
         if with_slopes:
-            slopes = _cubic_slope(a, u), _cubic_slope(b, u), _cubic_slope(c, u), _cubic_slope(d, u)
-            rows.by_u[row] = _cubic(slopes, v) * (1.0 / _U_STEP)
-            rows.by_v[row] = _cubic_slope(in_v, v) * (1.0 / _V_STEP)
+            rows.by_u[row] = by_u * (1.0 / _U_STEP)
+            rows.by_v[row] = by_v * (1.0 / _V_STEP)
         rows.unsolved[unsigned(unsolved)] = row
-        unsolved += math.isnan(a[0])
+        unsolved += math.isnan(cell[0])
     return unsolved
 
 
