@@ -67,6 +67,7 @@ class Bins(NamedTuple):
     low: np.ndarray  # By row, from here on.
     high: np.ndarray
     width: np.ndarray
+    unit: np.ndarray  # exp(-v)
     # An edge z moves at `drift + stretch * z`. In `log_spread` the stretch is -1.
     mean_drift: np.ndarray
     mean_stretch: np.ndarray
@@ -90,7 +91,7 @@ def blank_bins(inputs: Inputs) -> Bins:
     by_count = np.log(positive), np.log1p(1 / positive), np.zeros(len(positive))
     rows = len(inputs.log_mean)
     edges = [Edge(*np.zeros((3, rows))) for _ in range(2)]
-    return Bins._make([*by_count, *np.zeros((9, rows)), *edges])
+    return Bins._make([*by_count, *np.zeros((10, rows)), *edges])
 
 
 @kernel
@@ -146,12 +147,12 @@ def _find_bins(constants: Constants, inputs: Inputs, rows: Rows, bins: Bins) -> 
         bins.low[row] = edge if step > 0.0 else -_ENDLESS
         bins.high[row] = edge + width if step > 0.0 else edge
         bins.width[row] = width
-        bins.mean_drift[row] = unit
+        bins.unit[row] = unit
 
 
 @inlined
 def _find_motions(inputs: Inputs, rows: Rows, bins: Bins) -> None:
-    """After `_find_bins`, which leaves exp(-v) in `mean_drift`: how the edges move."""
+    """After `_find_bins`: how the edges move."""
     located = rows.located
     power = located.shape.power[0]
     exponent = inputs.shape[0]
@@ -162,7 +163,7 @@ def _find_motions(inputs: Inputs, rows: Rows, bins: Bins) -> None:
         mean = rows.mean[row]
         anchor_slope = mean / (mean + 1.0)
         log_sd_slope = exponent * mean / (mean + 0.5)
-        at_fixed_v = anchor_slope * (bins.mean_drift[row] + power * located.offset[row])
+        at_fixed_v = anchor_slope * (bins.unit[row] + power * located.offset[row])
         through_v = (log_sd_slope - power * anchor_slope) * bins.spread_drift[row]
         bins.mean_drift[row] = through_v - at_fixed_v - located.by_u[row]
         bins.mean_stretch[row] = -log_sd_slope
@@ -177,8 +178,8 @@ def _measure(edge: Edge) -> None:
 
 
 @inlined
-def _add_component(bins: Bins, mean: float, sd: float, weight: float, kept: float) -> None:
-    """Add a normal's share to `kept` times each bin's mass, and likewise for its derivatives."""
+def _add_component(bins: Bins, mean: float, sd: float, weight: float, first: bool) -> None:
+    """Add a normal's share to each bin's mass and its derivatives. The first starts them afresh."""
     precision = 1.0 / sd
     near = bins.near
     far = bins.far
@@ -201,9 +202,10 @@ def _add_component(bins: Bins, mean: float, sd: float, weight: float, kept: floa
             by_stretch = (1.0 - x * x) * mass
         mirrored = bins.low[row] + bins.high[row] < 2.0 * mean
         by_drift = precision * (-by_shift if mirrored else by_shift)
-        bins.mass[row] = kept * bins.mass[row] + weight * mass
-        bins.by_drift[row] = kept * bins.by_drift[row] + weight * by_drift
-        bins.by_stretch[row] = kept * bins.by_stretch[row] + weight * (by_stretch + mean * by_drift)
+        by_stretch += mean * by_drift
+        bins.mass[row] = weight * mass + (0.0 if first else bins.mass[row])
+        bins.by_drift[row] = weight * by_drift + (0.0 if first else bins.by_drift[row])
+        bins.by_stretch[row] = weight * by_stretch + (0.0 if first else bins.by_stretch[row])
 
 
 @kernel
@@ -244,11 +246,8 @@ def fill_log_probabilities(
             located.log_mean[row] = max(located.log_mean[row], _SURELY_ZERO)
     invoke(rows.locate)
     _find_bins(constants, inputs, rows, bins)
-    for component in range(shape.components):
-        kept = 1.0 if component else 0.0
-        _add_component(
-            bins, shape.mean[component], shape.sd[component], shape.weight[component], kept
-        )
+    for k in range(shape.components):
+        _add_component(bins, shape.mean[k], shape.sd[k], shape.weight[k], k == 0)
 
     far = 0
     for row in range(size):

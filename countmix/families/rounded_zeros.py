@@ -113,9 +113,8 @@ def _fill_grid(grid: Grid, batch: Batch, left: int, width: int, bottom: int, hei
             nodes[start + k, VALUE] = batch.out.value[k]
             nodes[start + k, BY_U] = batch.out.slopes.mean[k] * _STEP
             nodes[start + k, BY_V] = batch.out.slopes.spread[k] * _STEP
-            nodes[start + k, BY_UV] = (
-                nodes[start + k, BY_V] * _STEP
-            )  # All is nearly in proportion to mu.
+            # Everything is nearly in proportion to mu, so this is its own slope in log mu.
+            nodes[start + k, BY_UV] = nodes[start + k, BY_V] * _STEP
     for node in range(size - width - 1):
         fit_cell(grid.cells[node], nodes, node, node + width)
 

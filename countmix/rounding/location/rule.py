@@ -38,7 +38,7 @@ _NO_GROWTH = 1e-30
 _LEAST_SPACING = 1.3  # A grid that must be finer than this gives way to whole numbers.
 _CLEAR_OF_ZERO = 2.0
 _LOG_NEGLIGIBLE = -14.0  # Counts this far below the mean add nothing to it.
-_LOG_FARTHEST = 70.0
+LOG_FARTHEST = 70.0
 _BEND_AT = 5.0  # The term around which whole numbers start to spread out.
 _BEND_WIDTH = 1.2
 
@@ -84,7 +84,7 @@ def _find_span(lanes: np.ndarray, width: int, shape: Shape) -> None:
 @inlined
 def _count_at(edge: float, mean: float, spread: float, power: float) -> float:
     log_ratio = log_untransformed(edge * spread, power)
-    return (1.0 + mean) * exp(clipped(log_ratio, _LOG_NEGLIGIBLE, _LOG_FARTHEST))
+    return (1.0 + mean) * exp(clipped(log_ratio, _LOG_NEGLIGIBLE, LOG_FARTHEST))
 
 
 @inlined

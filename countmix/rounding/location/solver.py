@@ -16,7 +16,7 @@ from countmix.native.jit.compiler import inlined, kernel, unsigned
 from countmix.native.numerics.elementary import exp, log
 from countmix.native.numerics.tails import density_at, tail_above
 from countmix.rounding.location import lanes as at
-from countmix.rounding.location.rule import DRIFT, make_rules
+from countmix.rounding.location.rule import DRIFT, LOG_FARTHEST, make_rules
 from countmix.rounding.location.shape import NARROW, Shape, clipped, transformed
 
 _MOST_STEPS = 60
@@ -51,10 +51,14 @@ def _begin(lanes: np.ndarray, width: int, power: float) -> None:
         narrow = spread * anchor < _STEPPED_SD
         rare = edge + distance if narrow else min(smooth, edge + distance)
         guess = rare if nearest == 0.0 else (stepped if narrow else smooth)
+        # Any lower, and even the rule's largest count would be too rare to make up the mean.
+        first_edge = transformed(-log(anchor), power) / spread
+        rarest = LOG_FARTHEST + max(-lanes[at.LOG_MEAN + k], 0.0)
+        guess = max(guess, first_edge - math.sqrt(2.0 * rarest))
 
         lanes[at.MEAN + k] = mean
         lanes[at.SPREAD + k] = spread
-        lanes[at.FIRST_EDGE + k] = transformed(-log(anchor), power) / spread
+        lanes[at.FIRST_EDGE + k] = first_edge
         lanes[at.OFFSET + k] = guess
         lanes[at.PLANNED_AT + k] = guess
         lanes[at.TOO_LOW + k] = -math.inf

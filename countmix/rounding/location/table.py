@@ -162,10 +162,15 @@ def _may_ripple(u: float, v: float, shape: Shape) -> bool:
     if u < _ALIASED_FROM or u + v > 3.0:
         return False
     mean = math.exp(u)
-    sd = (mean + 0.5) * math.exp(v)
+    spread = math.exp(v)
+    power = shape.power[0]
     ripple = 0.0
     for k in range(shape.components):
-        ripple += shape.weight[k] * math.exp(-2.0 * (math.pi * sd * shape.sd[k]) ** 2)
+        sd = (mean + 0.5) * spread * shape.sd[k]
+        if power > 1.0:  # The sd then shrinks as the count grows.
+            reached = max(shape.mean[k] + shape.sd[k], 0.0)
+            sd *= (1.0 + power * spread * reached) ** (1.0 / power - 1.0)
+        ripple += shape.weight[k] * math.exp(-2.0 * (math.pi * sd) ** 2)
     return ripple * mean > _LARGEST_RIPPLE
 
 
