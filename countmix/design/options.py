@@ -21,7 +21,6 @@ _EXAMPLES = {
     "bounded": "Beta",
     "correlation": "LKJ",
 }
-_DEFAULT_LINK = "latent"  # Of the rounded family, unless an option asks for the paper's model.
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class Options:
             return "log"
         if self.transform != "auto" or self.noise is False:
             return "latent"
-        return _DEFAULT_LINK
+        return "log"
 
     def _refuse_unused(self) -> None:
         """Refuse an option that the family or the link would ignore."""

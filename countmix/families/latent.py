@@ -136,16 +136,14 @@ class Latent(Family):
         """The reading depends on the power."""
         per = " per unit of exposure" if has_exposure else ""
         if self._samples_power:
-            quantity = "rate" if has_exposure else "count"
-            return (
-                f"Latent scale: near a {quantity} of {self._reference:.3g}{per}, these read "
-                "as log rate ratios."
-            )
-        if self._power == 1:
-            return f"Latent scale: these are changes in counts{per}, away from zero."
-        if self._power == 0:
-            return "Latent scale: these are log rate ratios, away from zero."
-        return f"Latent scale: these are changes in count^{self._power:g} / {self._power:g}{per}."
+            reading = "the scale depends on the sampled power"
+        elif self._power == 1:
+            reading = f"these are changes in counts{per}, away from zero"
+        elif self._power == 0:
+            reading = f"these are changes in the log of the latent count{per}"
+        else:
+            reading = f"these are changes in count^{self._power:g} / {self._power:g}{per}"
+        return f"Latent scale: {reading}. For rate ratios, see effects()."
 
     def stored(self) -> dict[str, Range]:
         """Every fit holds all five. One that is not sampled is constant."""

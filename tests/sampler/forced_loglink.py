@@ -98,8 +98,9 @@ def _force_tuning(sampler):
     smooth = state.parameters.smooth
     sweep.root[:, smooth] = 0.2 * np.eye(len(smooth)) + 0.02 * rng.normal(size=(len(smooth),) * 2)
     sweep.directions[:, smooth] = 0.2 * rng.normal(size=(len(sweep.directions), len(smooth)))
+    stiff = state.serial and state.arrays.residual.family.mean_exponent
     for move in sweep.moves:
-        move.pace.log_step[0] = math.log(0.7)
+        move.pace.log_step[0] = math.log(0.12 if stiff else 0.7)
 
 
 def forced_log_link_sampler(arrays, seed, moves):

@@ -122,8 +122,8 @@ def tilt_rho(rng, step):
     return rng, step._replace(parameters=step.parameters._replace(densities=densities))
 
 
-def misstate_precision(rng, series):
-    return rng, series._replace(lags=series.lags._replace(precision=0 * series.lags.precision + 3))
+def reverse_pull(rng, series):
+    return rng, series._replace(lags=series.lags._replace(pull=-series.lags.pull))
 
 
 def drop_jacobian_of_sd(rng, step):
@@ -153,7 +153,7 @@ PLANTED = [
     ("discrete, crossed", only_in(discrete.propose_partition, raise_alpha)),
     ("discrete, crossed", before(discrete.turn_atoms, lose_likelihood)),
     ("series, crossed", only_in(noise.draw_correlation, tilt_rho)),
-    ("series, crossed", only_in(noise.draw_noise, misstate_precision)),
+    ("series, crossed", only_in(noise.draw_noise, reverse_pull)),
     ("monotone", only_in(monotone.draw_monotone_sd, drop_jacobian_of_sd)),
 ]
 

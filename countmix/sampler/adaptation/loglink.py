@@ -14,6 +14,7 @@ from countmix.design.arrays import Arrays
 from countmix.native.jit.calls import Call, Program
 from countmix.sampler.adaptation.approximation import Approximation
 from countmix.sampler.adaptation.curvature import Curvatures, measure, prepare_look, to_means
+from countmix.sampler.adaptation.turns import Trace
 from countmix.sampler.adaptation.windows import Stretch, Window, windows
 from countmix.sampler.loglink.parameters import by_name
 from countmix.sampler.loglink.rows import refresh
@@ -43,10 +44,14 @@ class LogLinkSampler(Sampler):
 
     def warm_up(self, sweeps: int, advance: Advance) -> None:
         self._set_adapting(True)
-        for window in [_FIRST_LOOK, *windows(sweeps)]:
-            self._adapt(window, advance)
-            if window.clusters_follow:
-                self.allow_clusters()
+        *first, last = _FIRST_LOOK, *windows(sweeps)
+        for window in first:
+            self._adapt(window, advance, [])
+        length = sum(stretch.sweeps for stretch in last.stretches)
+        traces = [Trace(part, length) for part in self.sweep.parts]
+        self._adapt(last, advance, [call for trace in traces for call in trace.calls])
+        for trace in traces:
+            trace.set_turns()
         self._set_adapting(False)
         self.predictor.system.failures[0] = 0
 
@@ -59,9 +64,9 @@ class LogLinkSampler(Sampler):
         for move in self.sweep.moves:
             move.pace.adapting[0] = adapting
 
-    def _adapt(self, window: Window, advance: Advance) -> None:
+    def _adapt(self, window: Window, advance: Advance, tracing: list[Call]) -> None:
         state = self.state
-        program = Program(calls_of(self.steps()) if window is not _FIRST_LOOK else [])
+        program = Program(calls_of(self.steps()) + tracing if window is not _FIRST_LOOK else [])
         look = prepare_look(len(self.predictor.fitted), len(self.parameters))
         add_state = Call(measure, state.likelihood, state.series, look)
         for stretch in window.stretches:
@@ -77,6 +82,8 @@ class LogLinkSampler(Sampler):
             self._set_metric(look.sums)
         for step in self.sweep.noise:
             step.with_rho = np.exp(state.likelihood.current.log_probability).mean() > _WIDE_BINS
+        if window.clusters_follow:
+            self.allow_clusters()
 
     def _set_following(self, seen: Curvatures) -> np.ndarray:
         """Sets D and U, and returns E. Discrete effects cannot follow, and with constraints none do."""

@@ -2,6 +2,7 @@
 
 It moves along `loglink.path`, with d = 0 and `t = J'(x - x_start)` for their new values x. Row c of
 J is 1 at the parameter itself, and holds warm-up's regression of the smooth parameters on it.
+A bounded parameter is sliced on the probit scale, since its posterior often piles up at a bound.
 """
 
 from __future__ import annotations
@@ -12,10 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.native.jit.calls import Call
-from countmix.native.jit.compiler import kernel
+from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import add_scaled, fill
+from countmix.native.numerics.densities import HIGH, LOW
+from countmix.native.numerics.normal import cdf, quantile
 from countmix.native.numerics.random import Stream
 from countmix.native.numerics.slicing import Slicer, retune, slice_step, slicer
+from countmix.sampler.loglink.parameters import Parameters
 from countmix.sampler.loglink.path import (
     Following,
     Path,
@@ -28,35 +32,57 @@ from countmix.sampler.loglink.path import (
 from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.run.step import Step
 
+_WIDENING = 1.2  # A short window of slow draws misses the tails.
+
 
 class Shape(NamedTuple):
     """The step's state."""
 
     path: Path
     directions: np.ndarray  # J.
-    point: np.ndarray  # x.
+    point: np.ndarray  # x, or its probit.
     tuning: Slicer
 
 
+@inlined
+def _bounds(parameters: Parameters, c: int) -> tuple[float, float]:
+    densities = parameters.densities[parameters.sliced[c]]
+    return densities[LOW], densities[HIGH]
+
+
 @kernel
-def _target(x: np.ndarray, step: Shape) -> float:
-    path = step.path
-    change, sliced = path.change.parameters, path.likelihood.parameters.sliced
+def _aim_at(point: np.ndarray, step: Shape) -> float:
+    """Set t for a point, and return the log Jacobian of x in it."""
+    path, parameters = step.path, step.path.likelihood.parameters
+    change = path.change.parameters
     fill(change, 0.0)
-    for c in range(len(x)):
-        distance = x[c] - path.parameter_origin[sliced[c]]
+    total = 0.0
+    for c in range(len(point)):
+        x = point[c]
+        low, high = _bounds(parameters, c)
+        if high < math.inf:
+            x = low + (high - low) * cdf(point[c])
+            total -= 0.5 * point[c] * point[c]
+        distance = x - path.parameter_origin[parameters.sliced[c]]
         add_scaled(change, distance, step.directions[c], 0, len(change))
-    return log_density(path, 0)
+    return total
+
+
+@kernel
+def _target(point: np.ndarray, step: Shape) -> float:
+    return _aim_at(point, step) + log_density(step.path, 0)
 
 
 @kernel
 def draw_shape(rng: Stream, step: Shape) -> None:
     """One slice step."""
-    path = step.path
+    path, parameters = step.path, step.path.likelihood.parameters
     aim(path)
     for c in range(len(step.point)):
-        step.point[c] = path.parameter_origin[path.likelihood.parameters.sliced[c]]
-    current = place(path) + path.likelihood.current.total[0]
+        x = parameters.value[parameters.sliced[c]]
+        low, high = _bounds(parameters, c)
+        step.point[c] = quantile((x - low) / (high - low)) if high < math.inf else x
+    current = _aim_at(step.point, step) + place(path) + path.likelihood.current.total[0]
     slice_step(rng, step.tuning, _target, step, step.point, current)
     commit(path)
 
@@ -66,7 +92,7 @@ class DrawShape(Step):
 
     def __init__(self, state: LogLinkState, following: Following, directions: np.ndarray) -> None:
         self.rng = state.rng
-        sd = min(0.2, 4 / math.sqrt(len(state.predictor.fitted)))
+        sd = min(0.6, 12 / math.sqrt(len(state.predictor.fitted)))
         self.shape = Shape(
             path=prepare_path(state, following, None),
             directions=directions,
@@ -79,5 +105,8 @@ class DrawShape(Step):
 
     def retune(self) -> None:
         tuning = self.shape.tuning
+        had_draws = tuning.draws[0] > 0
         retune(tuning)
-        tuning.ellipses[0] = min(tuning.ellipses[0], 1)  # Each evaluation reads every row.
+        if had_draws and tuning.ellipses[0]:
+            tuning.root[:] *= _WIDENING
+            tuning.ellipses[0] = min(len(tuning.mean), 2)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from countmix.native.jit.calls import Call
@@ -42,8 +45,17 @@ class DrawFactor(Step):
         self.scales.retune()
 
 
+@dataclass
+class Part:
+    """Steps that take their turns together."""
+
+    steps: Sequence[Step]
+    watched: list[np.ndarray]  # Vectors that they move; or a factor's effects, for their scatter.
+    turns: int = 1
+
+
 class Sweep:
-    """Warm-up writes `following`, `root` and `directions`, which the steps read."""
+    """Warm-up writes `following`, `root` and `directions`, which the steps read, and the turns."""
 
     def __init__(self, state: LogLinkState) -> None:
         predictor, parameters = state.predictor, state.parameters
@@ -58,25 +70,33 @@ class Sweep:
             )
         ]
         self.noise = [DrawNoise(state)] if state.serial else []
-        shape = [DrawShape(state, self.following, self.directions)] if len(self.directions) else []
-        smoothness = [
-            DrawSmoothness(state, state.surrogates[0], self.moves[0].hamiltonian.path, block.smooth)
-            for block in predictor.blocks
-        ]
-        monotone = [
-            DrawMonotoneSd(state.rng, own.smooth, prepare_path(state, self.following, None))
-            for own in predictor.blocks
-            if own.block.order
-        ]
-        factors = [
-            DrawFactor(state, surrogate) for surrogate in state.surrogates if surrogate.factor
-        ]
-        self.steps: list[Step] = [
-            *self.moves,
-            *shape,
-            *smoothness,
-            *monotone,
-            *factors,
-            *predictor.interweavings,
-            *self.noise,
+        self.parts = []
+        if self.moves:
+            moved = [predictor.system.value, parameters.value[: len(parameters.columns)]]
+            self.parts.append(Part(self.moves, moved))
+        if len(self.directions):
+            shape = DrawShape(state, self.following, self.directions)
+            self.parts.append(Part([shape], [shape.shape.point]))
+        for own in predictor.blocks:
+            path = self.moves[0].hamiltonian.path
+            steps: list[Step] = [DrawSmoothness(state, state.surrogates[0], path, own.smooth)]
+            if own.block.order:
+                path = prepare_path(state, self.following, None)
+                steps.append(DrawMonotoneSd(state.rng, own.smooth, path))
+            self.parts.append(Part(steps, [own.smooth.value]))
+        if predictor.factors:
+            factors = [
+                DrawFactor(state, surrogate) for surrogate in state.surrogates if surrogate.factor
+            ]
+            effects = [factor.effects.value for factor in predictor.factors]
+            self.parts.append(Part([*factors, *predictor.interweavings], effects))
+        if self.noise:
+            self.parts.append(Part(self.noise, [parameters.value[parameters.rho :][:1]]))
+
+    @property
+    def steps(self) -> list[Step]:
+        """In rounds. A part joins as many as it has turns."""
+        rounds = range(max((part.turns for part in self.parts), default=0))
+        return [
+            step for k in rounds for part in self.parts if k < part.turns for step in part.steps
         ]

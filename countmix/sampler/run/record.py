@@ -29,6 +29,13 @@ def _keep(source: np.ndarray, kept: np.ndarray, every: int, clock: np.ndarray) -
     clock[0] += 1
 
 
+def keeping(values: np.ndarray, draws: int, every: int) -> tuple[np.ndarray, Call]:
+    """An array for the draws, and the kernel that adds one at every so many of its calls."""
+    kept = np.zeros((draws, *values.shape), values.dtype)
+    flat = kept.reshape(draws, values.size)
+    return kept, Call(_keep, values.reshape(-1), flat, every, np.zeros(1, np.int64))
+
+
 class _Source(NamedTuple):
     values: np.ndarray
     stride: int = 1
@@ -59,7 +66,6 @@ def recorders(
     kept = {}
     calls = []
     for name, (values, every) in _sources(sampler, stride).items():
-        kept[name] = np.zeros((math.ceil(draws / every), *values.shape), values.dtype)
-        flat = kept[name].reshape(len(kept[name]), values.size)
-        calls.append(Call(_keep, values.reshape(-1), flat, every * thin, np.zeros(1, np.int64)))
+        kept[name], call = keeping(values, math.ceil(draws / every), every * thin)
+        calls.append(call)
     return kept, calls

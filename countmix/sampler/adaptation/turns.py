@@ -1,0 +1,65 @@
+"""How many turns each part of a sweep takes, so that a draw is worth about a quarter of a free one.
+
+The last window of warm-up keeps a trace of what each part moves. A part whose slowest quantity has
+the autocorrelation time tau then takes `tau / 4` turns, rounded up, in every sweep.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from countmix.native.jit.calls import Call
+from countmix.native.jit.compiler import kernel
+from countmix.sampler.loglink.sweep import Part
+from countmix.sampler.run.record import keeping
+
+_TARGET_TIME = 4.0
+_MOST_TURNS = 5
+_SHORTEST_TRACE = 100
+_MOST_LAGS = 20
+
+
+@kernel
+def _find_scatter(effects: np.ndarray, out: np.ndarray) -> None:
+    """Each column's sum of squares about its mean."""
+    for a in range(len(out)):
+        total = squares = 0.0
+        for j in range(len(effects)):
+            total += effects[j, a]
+            squares += effects[j, a] * effects[j, a]
+        out[a] = squares - total * total / len(effects)
+
+
+def autocorrelation_times(trace: np.ndarray) -> np.ndarray:
+    """Of each column's ranks, summing pairs of lags while they are positive (Geyer, 1992)."""
+    ranks = trace.argsort(axis=0).argsort(axis=0) - (len(trace) - 1) / 2
+    products = [np.sum(ranks[lag:] * ranks[: len(ranks) - lag], 0) for lag in range(_MOST_LAGS)]
+    correlations = np.array(products) / products[0]
+    pairs = correlations[::2] + correlations[1::2]
+    return 2 * np.sum(pairs * np.cumprod(pairs > 0, axis=0), axis=0) - 1
+
+
+class Trace:
+    """Of one part, over this many sweeps."""
+
+    def __init__(self, part: Part, sweeps: int) -> None:
+        self.part = part
+        self.calls: list[Call] = []
+        self._kept = []
+        for values in part.watched:
+            if values.ndim == 2:
+                scatter = np.zeros(values.shape[1])
+                self.calls.append(Call(_find_scatter, values, scatter))
+                values = scatter
+            kept, call = keeping(values, sweeps, every=1)
+            self._kept.append(kept)
+            self.calls.append(call)
+
+    def set_turns(self) -> None:
+        """After those sweeps."""
+        trace = np.hstack(self._kept)
+        if len(trace) >= _SHORTEST_TRACE and trace.size:
+            slowest = autocorrelation_times(trace).max()
+            self.part.turns = int(np.clip(math.ceil(slowest / _TARGET_TIME), 1, _MOST_TURNS))
