@@ -81,4 +81,5 @@ def test_retuning_adopts_the_moments_of_the_draws():
 
 
 def test_the_columns_of_a_prior_are_the_fields_of_its_density():
-    assert [getattr(densities, name.upper()) for name in Density._fields] == list(range(8))
+    columns = [getattr(densities, name.upper()) for name in Density._fields]
+    assert columns == list(range(len(Density._fields)))
