@@ -31,14 +31,24 @@ def skewed_components(mean, sd, weight, shift):
     return [(1 - weight, start, unit), (weight, start + unit * shift, 1.5 * unit)]
 
 
-@functools.cache
-def classic(name):
+def classic(name, link="log"):
     """Each of these is fitted once, and shared."""
+    return _classic(name, link)
+
+
+@functools.cache
+def _classic(name, link):
     formula, data = {
         "ovary": ("follicles ~ bs(time) + (1|mare) + ar1(visit|mare)", "ovary"),
         "epilepsy": ("seizures ~ log(baseline) + treatment + period + (1|subject)", "epilepsy"),
     }[name]
-    return short_fit(formula, cm.datasets.load(data), draws=500, warmup=300)
+    return short_fit(formula, cm.datasets.load(data), link=link, draws=500, warmup=300)
+
+
+@pytest.fixture(params=["log", "latent"])
+def link(request):
+    """A test that asks for this runs under each link."""
+    return request.param
 
 
 @pytest.fixture

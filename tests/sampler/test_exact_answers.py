@@ -13,7 +13,8 @@ from countmix.posterior.draws.diagnostics import measure
 from countmix.priors import Beta, HalfNormal, LogNormal, Normal
 from tests.conftest import skewed_components
 
-RUN = {"transform": "identity", "draws": 10_000, "chains": 2, "seed": 1, "progress": False}
+MODEL = {"link": "latent", "transform": "identity"}
+RUN = MODEL | {"draws": 10_000, "chains": 2, "seed": 1, "progress": False}
 
 
 def assert_means(draws, expected, other_error=0.0):

@@ -10,31 +10,38 @@ from countmix.sampler.random import nested
 from countmix.sampler.run.step import calls_of
 from tests.sampler.geweke import LARGEST_Z, Case
 
+
+def latent(formula, options=None, moves=True):
+    return Case(formula, {"link": "latent", **(options or {})}, moves)
+
+
 IDENTITY = {"transform": "identity"}
 QUICK = {
-    "plain Gibbs": Case("y ~ x + (1|g)", IDENTITY | {"random": "normal"}, moves=False),
-    "default": Case("y ~ x + (1|g)"),
-    "symmetric mixture": Case("y ~ x", {"noise": "mixture"}),
-    "log, exposure": Case("y ~ x + offset(log(days))", {"transform": "log"}),
-    "power, dispersion": Case("y ~ x + offset(log(days))", {"dispersion": "w", "noise": "normal"}),
-    "discrete": Case("y ~ arm + x + (1|g)", {"transform": "sqrt", "random": "dp"}),
-    "slopes": Case("y ~ x + (x|g)"),
-    "discrete slopes": Case("y ~ arm + (x||g)", IDENTITY | {"random": "dp"}),
-    "crossed": Case("y ~ x + (1|g) + (1|item)", {"random": {"item": "dp"}}),
-    "nested": Case("y ~ x + (1|outer/g)"),
-    "series": Case("y ~ x + (1|half) + ar1(visit|half)", {"dispersion": "w"}),
-    "series, crossed": Case("y ~ x + (1|item) + (x|g) + ar1(clock)", IDENTITY),
-    "splines": Case("y ~ bs(x, df=5, by=half) + bs(w, df=4) + (1|half) + ar1(visit|half)"),
-    "cyclic, paper's prior": Case(
+    "plain Gibbs": latent("y ~ x + (1|g)", IDENTITY | {"random": "normal"}, moves=False),
+    "default": latent("y ~ x + (1|g)"),
+    "symmetric mixture": latent("y ~ x", {"noise": "mixture"}),
+    "log, exposure": latent("y ~ x + offset(log(days))", {"transform": "log"}),
+    "power, dispersion": latent(
+        "y ~ x + offset(log(days))", {"dispersion": "w", "noise": "normal"}
+    ),
+    "discrete": latent("y ~ arm + x + (1|g)", {"transform": "sqrt", "random": "dp"}),
+    "slopes": latent("y ~ x + (x|g)"),
+    "discrete slopes": latent("y ~ arm + (x||g)", IDENTITY | {"random": "dp"}),
+    "crossed": latent("y ~ x + (1|g) + (1|item)", {"random": {"item": "dp"}}),
+    "nested": latent("y ~ x + (1|outer/g)"),
+    "series": latent("y ~ x + (1|half) + ar1(visit|half)", {"dispersion": "w"}),
+    "series, crossed": latent("y ~ x + (1|item) + (x|g) + ar1(clock)", IDENTITY),
+    "splines": latent("y ~ bs(x, df=5, by=half) + bs(w, df=4) + (1|half) + ar1(visit|half)"),
+    "cyclic, paper's prior": latent(
         "y ~ bs(u, df=5, cyclic=6)", IDENTITY | {"priors": {"sd(bs(u))": GammaHierarchy(8, 8, 8)}}
     ),
-    "monotone": Case("y ~ bs(x, df=4, monotone='increasing') + (1|g)"),
-    "process": Case("y ~ gp(u) + (1|g)"),
-    "no noise": Case("y ~ gp(x, kernel='matern52')", {"noise": False}),
+    "monotone": latent("y ~ bs(x, df=4, monotone='increasing') + (1|g)"),
+    "process": latent("y ~ gp(u) + (1|g)"),
+    "no noise": latent("y ~ gp(x, kernel='matern52')", {"noise": False}),
 }
 COSTLY = {
-    "process on a grid": Case("y ~ gp(x, w, k=4, kernel='matern32')", IDENTITY),
-    "process, symmetric mixture": Case("y ~ gp(u) + (1|g)", {"noise": "mixture"}),
+    "process on a grid": latent("y ~ gp(x, w, k=4, kernel='matern32')", IDENTITY),
+    "process, symmetric mixture": latent("y ~ gp(u) + (1|g)", {"noise": "mixture"}),
 }
 MEANS = [
     "x + arm",
@@ -52,7 +59,7 @@ RESIDUALS = [
     ("", {"noise": False}),
 ]
 EVERY_COMBINATION = [
-    Case(f"y ~ {mean} + {bars}{serial}", options | {"random": random})
+    latent(f"y ~ {mean} + {bars}{serial}", options | {"random": random})
     for mean, bars, (serial, options), random in itertools.product(
         MEANS, BARS, RESIDUALS, ["normal", "dp", "dp_mixture"]
     )

@@ -1,5 +1,6 @@
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -24,6 +25,11 @@ from tests.conftest import short_fit
 FORMULA = "seizures ~ period + (1|subject)"
 
 
+def test_a_seed_gives_the_same_latent_draws_on_one_core_or_two(epilepsy):
+    one, two = (short_fit(FORMULA, epilepsy, link="latent", cores=cores) for cores in (1, 2))
+    assert one.draws.equals(two.draws)
+
+
 def test_a_seed_gives_the_same_draws_wherever_chains_run(epilepsy):
     one = short_fit(FORMULA, epilepsy, cores=1).draws
     assert one.equals(short_fit(FORMULA, epilepsy, cores=2).draws)
@@ -34,12 +40,21 @@ def test_a_seed_gives_the_same_draws_wherever_chains_run(epilepsy):
             assert one.equals(short_fit(FORMULA, epilepsy, executor=executor).draws)
 
 
-def test_thinning_keeps_every_nth_sweep(epilepsy):
-    thinned, whole = short_fit(FORMULA, epilepsy, draws=50, thin=3), short_fit(FORMULA, epilepsy)
+def test_thinning_keeps_every_nth_sweep(epilepsy, link):
+    thinned = short_fit(FORMULA, epilepsy, link=link, draws=50, thin=3)
+    whole = short_fit(FORMULA, epilepsy, link=link)
     assert thinned.draws.to_numpy() == pytest.approx(whole.draws.to_numpy()[::3])
 
 
-def test_ctrl_c_stops_every_chain(epilepsy):
+@pytest.fixture
+def ctrl_c_is_heard():
+    """A shell's background jobs ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_every_chain(epilepsy, ctrl_c_is_heard):
     short_fit(FORMULA, epilepsy)
     before = set(threading.enumerate())
     threading.Timer(0.5, _thread.interrupt_main).start()
@@ -63,9 +78,9 @@ def test_a_short_run_names_the_parameter_and_the_mend(epilepsy):
     assert "not converged" in " ".join(str(fit.summary()).split())
 
 
-def test_too_few_atoms_are_noticed_and_added(epilepsy, monkeypatch):
+def test_too_few_atoms_are_noticed_and_added(epilepsy, monkeypatch, link):
     monkeypatch.setattr(effects, "slots_for", lambda grouping: 4)
-    posterior = short_fit(FORMULA, epilepsy)._posterior
+    posterior = short_fit(FORMULA, epilepsy, link=link)._posterior
     assert posterior["weights/0"].shape[1] >= 16
     assert posterior["tail/0"].mean() < 1e-3
 
@@ -126,16 +141,15 @@ def test_crossed_factors_with_thousands_of_levels():
     ],
 )
 @pytest.mark.filterwarnings("ignore::countmix.DataWarning")
-def test_defaults_converge_on_the_papers_designs(formula, data):
-    watched = cm.fit(formula, data(), seed=1)._watched
+def test_defaults_converge_on_the_papers_designs(formula, data, link):
+    watched = cm.fit(formula, data(), link=link, seed=1)._watched
     assert watched.ess_bulk.min() > 400
     assert watched.r_hat.max() < 1.02
 
 
 def test_abandoned_paths_and_singular_steps_are_counted(ovary):
-    arrays = assemble(
-        cm.CountMix.from_formula("follicles ~ bs(time, monotone='decreasing')", ovary)._design
-    )
+    formula = "follicles ~ bs(time, monotone='decreasing')"
+    arrays = assemble(cm.CountMix.from_formula(formula, ovary, link="latent")._design)
     sampler = LatentSampler(arrays, np.random.SeedSequence(1))
     predictor = sampler.predictor
     sweep = calls.Program(calls_of(sampler.steps()))
