@@ -151,16 +151,18 @@ FORMULAS = [
     "y ~ x + offset(log(t))",
     "y ~ bs(t, monotone='increasing')",
 ]
+MODELS = [
+    *({"family": family} for family in ("rounded", "poisson", "nbinom2", "nbinom1")),
+    *({"link": "latent", "transform": transform} for transform in ("auto", "identity", "log")),
+]
 
 
-def ends_in_a_finite_fit_or_our_error(rows, formula, transform, random):
+def ends_in_a_finite_fit_or_our_error(rows, formula, model, random):
     data = pd.DataFrame(rows, columns=["y", "x", "g", "t"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cm.DataWarning)
         try:
-            fit = short_fit(
-                formula, data, transform=transform, random=random, chains=1, draws=10, warmup=40
-            )
+            fit = short_fit(formula, data, random=random, chains=1, draws=10, warmup=40, **model)
         except cm.DataError as error:
             assert str(error)
             return
@@ -171,19 +173,19 @@ def ends_in_a_finite_fit_or_our_error(rows, formula, transform, random):
 FRAMES = given(
     st.lists(ROWS, min_size=1, max_size=12),
     st.sampled_from(FORMULAS),
-    st.sampled_from(["auto", "identity", "log"]),
+    st.sampled_from(MODELS),
     st.sampled_from(["dp_mixture", "dp"]),
 )
 
 
-@settings(max_examples=80)
+@settings(max_examples=160)
 @FRAMES
-def test_any_small_frame(rows, formula, transform, random):
-    ends_in_a_finite_fit_or_our_error(rows, formula, transform, random)
+def test_any_small_frame(rows, formula, model, random):
+    ends_in_a_finite_fit_or_our_error(rows, formula, model, random)
 
 
 @pytest.mark.slow
 @settings(max_examples=2500)
 @FRAMES
-def test_any_small_frame_at_length(rows, formula, transform, random):
-    ends_in_a_finite_fit_or_our_error(rows, formula, transform, random)
+def test_any_small_frame_at_length(rows, formula, model, random):
+    ends_in_a_finite_fit_or_our_error(rows, formula, model, random)

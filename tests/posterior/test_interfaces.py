@@ -39,7 +39,7 @@ def simulated():
 def test_awkward_names_stay_apart_in_netcdf(simulated, tmp_path):
     data = simulated.assign(f=["a", "mg/kg", "mg_kg", "a", "a"] * 12, **{"g/h": simulated.g})
     formula = "y ~ chain + draw + draw_ + f + bs(x/4) + (1|`g/h`)"
-    fit = short_fit(formula, data, transform="identity", draws=20)
+    fit = short_fit(formula, data, draws=20)
     posterior = through_netcdf(fit, tmp_path).posterior
     for name, exported in {
         "chain": "chain_",
@@ -63,7 +63,7 @@ def test_awkward_names_stay_apart_in_netcdf(simulated, tmp_path):
 )
 def test_any_response_and_labels_reach_netcdf(simulated, tmp_path, response, exported, labels):
     data = pd.DataFrame({response: simulated.y.to_numpy(), "g": labels[simulated.g]}, labels)
-    fit = short_fit(f"`{response}` ~ (1|g)", data, transform="identity", draws=20)
+    fit = short_fit(f"`{response}` ~ (1|g)", data, draws=20)
     found = through_netcdf(fit, tmp_path)
     assert np.array_equal(found.observed_data[exported], simulated.y)
     assert found.log_likelihood[exported].shape == (2, 20, 60)

@@ -10,9 +10,11 @@ from tests.conftest import classic, short_fit
 @pytest.mark.parametrize(
     "kind", ["effects", "trace", "random", "rootogram", "residuals", "coefficients"]
 )
-@pytest.mark.parametrize("name", ["ovary", "epilepsy"])
-def test_each_kind_draws_something_labelled(name, kind):
-    figure = classic(name).plot(kind)
+@pytest.mark.parametrize(
+    ("name", "link"), [("ovary", "log"), ("epilepsy", "log"), ("ovary", "latent")]
+)
+def test_each_kind_draws_something_labelled(name, link, kind):
+    figure = classic(name, link).plot(kind)
     figure.savefig(io.BytesIO(), dpi=30)
     for axes in figure.axes:
         assert axes.has_data()
@@ -30,9 +32,7 @@ def test_the_curve_is_that_of_effects():
 
 def test_two_dimensions_give_a_map():
     x, w = np.divmod(np.arange(36), 6)
-    fit = short_fit(
-        "y ~ gp(x, w)", {"x": x, "w": w, "y": x + (x * w) % 3}, transform="identity", draws=50
-    )
+    fit = short_fit("y ~ gp(x, w)", {"x": x, "w": w, "y": x + (x * w) % 3}, draws=50)
     assert [axes.get_ylabel() for axes in fit.plot().axes] == ["w", "Expected y"]
     assert len(fit.effects(["x", "w"])) == 36
 

@@ -11,8 +11,8 @@ from countmix.report.tables import number
 from tests.conftest import classic, short_fit
 
 
-def test_the_summary_has_every_part_in_80_columns():
-    fit = classic("ovary")
+def test_the_summary_has_every_part_in_80_columns(link):
+    fit = classic("ovary", link)
     text = str(fit.summary())
     for part in (
         "308",

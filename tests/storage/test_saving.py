@@ -75,8 +75,8 @@ def test_version_1_keeps_its_noise_and_priors_when_refitted_and_saved_again(tmp_
         assert in_kfold.priors["transform(power)"] == cm.priors.Beta(1.5, 3)
 
 
-def test_a_loaded_fit_does_all_that_the_original_did(tmp_path, ovary):
-    fit = classic("ovary")
+def test_a_loaded_fit_does_all_that_the_original_did(tmp_path, ovary, link):
+    fit = classic("ovary", link)
     fit.save(tmp_path / "fit")
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     for other in (cm.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):

@@ -1,5 +1,7 @@
 """Messy input that must reach the sampler exactly as clean data does."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -167,14 +169,20 @@ def test_the_users_data_is_left_alone():
     assert fit.fittedvalues.to_numpy() == pytest.approx(fitted.to_numpy())
 
 
+@functools.cache
+def clean_fit(link):
+    return short_fit(FORMULA, CLEAN, link=link)
+
+
 @settings(max_examples=6)
 @given(st.integers(0, 99), st.floats(1e-3, 1e6), st.floats(-1e6, 1e6))
-def test_order_labels_and_units_leave_the_posterior_alone(seed, unit, shift):
+def test_order_labels_and_units_leave_the_posterior_alone(link, seed, unit, shift):
     labels = np.random.default_rng(seed).permutation(12)
     changed = CLEAN.assign(x=CLEAN.x * unit + shift, mare=labels[CLEAN.mare]).sample(
         frac=1, random_state=seed
     )
-    base, fit = short_fit(FORMULA, CLEAN), short_fit(FORMULA, changed)
+    base = clean_fit(link)
+    fit = short_fit(FORMULA, changed, link=link)
     for name, scale in {"x": unit, "arm[T.new]": 1, "ar1(rho)": 1, "transform(power)": 1}.items():
         error = np.hypot(base.diagnostics.mcse[name], scale * fit.diagnostics.mcse[name])
         assert abs(scale * fit.draws[name].mean() - base.draws[name].mean()) < 4.5 * error

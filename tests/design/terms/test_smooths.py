@@ -18,6 +18,20 @@ def curves(fit, new=GRID):
     return fit.get_prediction(new, "latent").draws.reshape(-1, len(new))
 
 
+def recovered(formula, truth, link, **columns):
+    """Fit counts that follow `truth`. Returns a function from rows to draws on the scale of `truth`.
+
+    Under either link, a row measures the truth with an error of about one.
+    """
+    data = {"x": X, **columns}
+    if link == "latent":
+        fit = short_fit(formula, data | {"y": counts(truth)}, transform="identity")
+        return lambda new: curves(fit, new)
+    y = np.random.default_rng(1).poisson(np.exp(1 + truth / 3))
+    fit = short_fit(formula, data | {"y": y}, chains=1)
+    return lambda new: 3 * (curves(fit, new) - 1)
+
+
 @pytest.mark.parametrize(
     "term",
     [
@@ -28,47 +42,31 @@ def curves(fit, new=GRID):
         "gp(x, kernel='matern52', k=40)",
     ],
 )
-def test_a_curve_is_recovered(term):
-    draws = curves(
-        short_fit(f"y ~ {term}", {"x": X, "y": counts(4 + 2 * np.sin(X))}, transform="identity")
-    )
+def test_a_curve_is_recovered(term, link):
+    draws = recovered(f"y ~ {term}", 4 + 2 * np.sin(X), link)(GRID)
     error = draws.mean(axis=0) - 4 - 2 * np.sin(GRID.x)
     assert np.sqrt(np.mean(error**2)) < 0.25
     assert np.mean(np.abs(error) < 2.5 * draws.std(axis=0)) > 0.85
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("increasing", 1), ("decreasing", -1)])
-def test_every_draw_of_a_monotone_curve_is_monotone(direction, sign):
+def test_every_draw_of_a_monotone_curve_is_monotone(direction, sign, link):
     truth = lambda x: 8 + sign * 3 * np.tanh(x - 6)  # noqa: E731
-    draws = curves(
-        short_fit(
-            f"y ~ bs(x, monotone='{direction}')",
-            {"x": X, "y": counts(truth(X))},
-            transform="identity",
-        )
-    )
+    draws = recovered(f"y ~ bs(x, monotone='{direction}')", truth(X), link)(GRID)
     assert np.all(sign * np.diff(draws) > -1e-9)
     assert np.abs(draws.mean(axis=0) - truth(GRID.x)).max() < 0.6
 
 
-def test_a_cyclic_curve_repeats():
-    fit = short_fit(
-        "y ~ bs(x, cyclic=12)",
-        {"x": X, "y": counts(5 + 2 * np.cos(X * np.pi / 6))},
-        transform="identity",
-    )
-    assert curves(fit) == pytest.approx(curves(fit, GRID + 36))
-    assert np.abs(curves(fit).mean(axis=0) - 5 - 2 * np.cos(GRID.x * np.pi / 6)).max() < 0.3
+def test_a_cyclic_curve_repeats(link):
+    curve = recovered("y ~ bs(x, cyclic=12)", 5 + 2 * np.cos(X * np.pi / 6), link)
+    assert curve(GRID) == pytest.approx(curve(GRID + 36))
+    assert np.abs(curve(GRID).mean(axis=0) - 5 - 2 * np.cos(GRID.x * np.pi / 6)).max() < 0.3
 
 
-def test_a_varying_coefficient():
+def test_a_varying_coefficient(link):
     w = np.cos(np.arange(600))
-    fit = short_fit(
-        "y ~ bs(x):w",
-        {"x": X, "w": w, "y": counts(9 + 3 * np.sin(X / 2) * w)},
-        transform="identity",
-    )
-    slope = curves(fit, GRID.assign(w=1)) - curves(fit, GRID.assign(w=0))
+    curve = recovered("y ~ bs(x):w", 9 + 3 * np.sin(X / 2) * w, link, w=w)
+    slope = curve(GRID.assign(w=1)) - curve(GRID.assign(w=0))
     assert np.sqrt(np.mean((slope.mean(axis=0) - 3 * np.sin(GRID.x / 2)) ** 2)) < 0.3
 
 
@@ -95,10 +93,11 @@ def test_the_grid_agrees_with_the_exact_process_and_reports_its_error():
     assert any("too coarse" in str(warning.message) for warning in caught)
 
 
-def test_far_from_the_data_a_process_returns_to_its_prior():
+def test_far_from_the_data_a_process_returns_to_its_prior(link):
     fit = short_fit(
         "y ~ gp(x, trend=False)",
         {"x": X[:60], "y": counts(6 + 2 * np.sin(X[:60]))},
+        link=link,
         transform="identity",
         draws=500,
     )

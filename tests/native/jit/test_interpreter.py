@@ -13,14 +13,14 @@ ROOT = Path(__file__).parents[3]
 PLAIN_PYTHON = """
 import sys, numpy, pytest
 from countmix.native.jit import entries
-from tests.native.jit.test_interpreter import few_sweeps
-numpy.save(sys.argv[1], few_sweeps())
+from tests.native.jit.test_interpreter import under_both_links
+numpy.save(sys.argv[1], under_both_links())
 assert not entries._entry_points
 sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "tests/native/jit/test_calls.py"]))
 """
 
 
-def few_sweeps():
+def few_sweeps(link):
     """Draws and predictions of a model with every kind of term, as one vector."""
     rng, row = np.random.default_rng(0), np.arange(36)
     data = pd.DataFrame({"x": rng.normal(size=36), "u": row * 5 % 7, "g": row // 6, "t": row % 6})
@@ -28,8 +28,14 @@ def few_sweeps():
     formula = "y ~ bs(x, df=5) + gp(u) + (1|g) + ar1(t|g)"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cm.ConvergenceWarning)
-        fit = cm.fit(formula, data, chains=1, warmup=10, draws=10, seed=1, progress=False)
+        fit = cm.fit(
+            formula, data, link=link, chains=1, warmup=10, draws=10, seed=1, progress=False
+        )
         return np.append(fit.draws.to_numpy(float), fit.predict(data[:3]))
+
+
+def under_both_links():
+    return np.append(few_sweeps("log"), few_sweeps("latent"))
 
 
 def test_plain_python_gives_the_draws_of_compiled_code(tmp_path):
@@ -41,4 +47,6 @@ def test_plain_python_gives_the_draws_of_compiled_code(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    np.testing.assert_allclose(np.load(tmp_path / "plain.npy"), few_sweeps(), rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(
+        np.load(tmp_path / "plain.npy"), under_both_links(), rtol=1e-6, atol=1e-8
+    )

@@ -19,9 +19,9 @@ def series(rho, subjects=30, length=20, mean=4.0):
     )
 
 
-def test_the_right_model_passes_and_has_white_residuals():
+def test_the_right_model_passes_and_has_white_residuals(link):
     data = series(0.7)
-    fit = short_fit("y ~ (1|g) + ar1(t|g)", data, transform="identity")
+    fit = short_fit("y ~ (1|g) + ar1(t|g)", data, link=link, transform="identity")
     names = ["zeros", "dispersion", "largest", "autocorrelation", "total"]
     assert list(fit.check().verdict.items()) == [(name, "ok") for name in names]
     residuals = fit.quantile_residuals()
@@ -29,19 +29,19 @@ def test_the_right_model_passes_and_has_white_residuals():
     assert abs(residuals.corr(residuals.groupby(data.g).shift())) < 3 / np.sqrt(len(data))
 
 
-def test_missing_autocorrelation_is_flagged():
+def test_missing_autocorrelation_is_flagged(link):
     assert (
         "ar1"
-        in short_fit("y ~ (1|g)", series(0.7), transform="identity")
+        in short_fit("y ~ (1|g)", series(0.7), link=link, transform="identity")
         .check()
         .verdict["autocorrelation"]
     )
 
 
-def test_extra_zeros_and_an_outlier_are_flagged():
+def test_extra_zeros_and_an_outlier_are_flagged(link):
     data = series(0, mean=12)
     data.loc[::6, "y"], data.loc[1, "y"] = 0, 60
-    fit = short_fit("y ~ 1", data, transform="identity")
+    fit = short_fit("y ~ 1", data, link=link, transform="identity")
     assert fit.check().verdict[["zeros", "largest"]].tolist() == [
         "more zeros than the model expects",
         "larger than the model expects",
@@ -50,11 +50,11 @@ def test_extra_zeros_and_an_outlier_are_flagged():
 
 
 @pytest.mark.parametrize("formula", ["y ~ t + (1|g)", "y ~ t + ar1(t|g)"])
-def test_loo_matches_refits(formula):
+def test_loo_matches_refits(formula, link):
     data = series(0.6, subjects=4, length=8)
-    options = {"transform": "identity", "draws": 1500, "chains": 1}
-    priors = cm.CountMix.from_formula(formula, data, transform="identity").priors
-    fit = short_fit(formula, data, priors=priors, **options)
+    model = {"link": link, "transform": "identity"}
+    priors = cm.CountMix.from_formula(formula, data, **model).priors
+    fit = short_fit(formula, data, priors=priors, draws=1500, chains=1, **model)
     loo, refits = fit.loo().pointwise, fit.kfold(len(data), progress=False).pointwise
     assert np.abs(loo - refits).mean() < 0.04
     assert loo.sum() == pytest.approx(refits.sum(), abs=0.7)

@@ -11,6 +11,8 @@ import pytest
 
 import countmix as cm
 from countmix.posterior.draws.prior import prior_draws
+from countmix.posterior.effects import curves
+from countmix.posterior.predict import prediction
 
 rng, row = np.random.default_rng(0), np.arange(72)
 DATA = pd.DataFrame(
@@ -29,13 +31,23 @@ GAPPY = DATA.query("f != 'c' or h != 'v'")
 NUMBERS = ["estimate", "conf_low", "conf_high"]
 
 
-def drawn(formula, data=DATA, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cm.DataWarning)
-        model = cm.CountMix.from_formula(
-            formula, data, **{"transform": "sqrt", "random": "normal"} | options
-        )
-    return cm.CountMixResults(model, prior_draws(model._design, 20, 1))
+@pytest.fixture
+def drawn(link):
+    def from_the_prior(formula, data=DATA, **options):
+        options = {"link": link, "transform": "sqrt", "random": "normal"} | options
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cm.DataWarning)
+            model = cm.CountMix.from_formula(formula, data, **options)
+        return cm.CountMixResults(model, prior_draws(model._design, 20, 1))
+
+    return from_the_prior
+
+
+@pytest.fixture
+def plain_means(monkeypatch):
+    """Wild draws, which a prior has, are cut; a mean of differences is then no difference of means."""
+    for module in (curves, prediction):
+        monkeypatch.setattr(module, "tamed", lambda draws, floor=None: draws)
 
 
 def not_estimable():
@@ -47,14 +59,14 @@ def same_numbers(first, second):
 
 
 @pytest.mark.parametrize("random", ["fitted", "typical", "population"])
-def test_changing_a_predictor_keeps_the_group(random):
+def test_changing_a_predictor_keeps_the_group(random, drawn):
     shared = drawn("y ~ x + site + (1|site)")
     apart = drawn("y ~ x + site + (1|copy)", DATA.assign(copy=DATA.site))
     for asked in [{}, {"term": "site"}, {"term": "x"}, {"at": {"site": 1}}]:
         assert same_numbers(*(fit.effects(**asked, random=random) for fit in (shared, apart)))
 
 
-def test_changing_a_predictor_keeps_the_exposure():
+def test_changing_a_predictor_keeps_the_exposure(drawn):
     shared = drawn("y ~ t", exposure="t")
     apart = drawn("y ~ t", DATA.assign(copy=DATA.t), exposure="copy")
     for asked in [{}, {"term": "t", "at": {"t": [1, 3]}}]:
@@ -70,7 +82,7 @@ def test_changing_a_predictor_keeps_the_exposure():
         ("y ~ f + h + (f*h|site)", {}),
     ],
 )
-def test_an_empty_cell_is_nan(formula, options):
+def test_an_empty_cell_is_nan(formula, options, drawn):
     fit = drawn(formula, GAPPY, **options)
     new = DATA[:6].assign(x=5.0)
     for method in (fit.predict, fit.log_predictive, lambda rows: fit.simulate(rows)[0]):
@@ -82,7 +94,7 @@ def test_an_empty_cell_is_nan(formula, options):
 
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ bs(x) + z", "y ~ bs(x) + bs(z)"])
 @pytest.mark.parametrize("shift", [0, 1e9])
-def test_aliased_numbers_can_only_move_together(formula, shift):
+def test_aliased_numbers_can_only_move_together(formula, shift, drawn):
     fit = drawn(formula + " + h", DATA.assign(z=2 * DATA.x + shift))
     with not_estimable():
         found = fit.predict({"x": [3, 3], "z": [6 + shift, 7 + shift], "h": ["u", "u"]})
@@ -92,17 +104,17 @@ def test_aliased_numbers_can_only_move_together(formula, shift):
     assert effects.isna().to_dict() == {"x": True, "z": True, "h": False}
 
 
-def test_a_column_that_a_smooth_always_covers_loses_nothing():
+def test_a_column_that_a_smooth_always_covers_loses_nothing(drawn):
     assert drawn("y ~ x + bs(x)").effects().estimate.notna().all()
 
 
-def test_a_curve_is_estimable_beside_a_number_that_goes_with_a_factor():
+def test_a_curve_is_estimable_beside_a_number_that_goes_with_a_factor(drawn):
     fit = drawn("y ~ x + C(site) + height", DATA.assign(height=DATA.site**2))
     expected = fit.predict(DATA.assign(x=4, height=DATA.site**2)).mean()
     assert fit.effects("x", at={"x": [4]}).estimate.item() == pytest.approx(expected)
 
 
-def test_only_what_needs_an_empty_cell_is_missing():
+def test_only_what_needs_an_empty_cell_is_missing(drawn):
     fit = drawn("y ~ k + f*h", GAPPY)
     with not_estimable():
         found = fit.effects(contrast="ratio").set_index("contrast").estimate.isna()
@@ -125,7 +137,7 @@ def test_a_cell_of_zeros_is_named(formula):
 
 
 @pytest.mark.parametrize("term", ["log(skewed)", "bs(log(skewed))", "I(skewed^0.25)"])
-def test_a_slope_is_the_average_derivative(term):
+def test_a_slope_is_the_average_derivative(term, drawn):
     fit = drawn(f"y ~ {term}", transform="identity")
     rows = DATA[["skewed"]]
     with warnings.catch_warnings():
@@ -147,7 +159,7 @@ def test_a_slope_is_the_average_derivative(term):
         ("C(k)", range(6), [f"{k} vs 0" for k in range(1, 6)]),
     ],
 )
-def test_steps_get_a_contrast_each(term, values, labels):
+def test_steps_get_a_contrast_each(term, values, labels, drawn, plain_means):
     fit = drawn(f"y ~ {term}")
     heights = fit.predict({"k": list(values)}).to_numpy()
     found = fit.effects(contrast="difference")
@@ -156,19 +168,19 @@ def test_steps_get_a_contrast_each(term, values, labels):
     assert fit.effects("k", contrast="difference").k.tolist() == list(values)[1:]
 
 
-def test_a_narrow_step_is_not_missed_along_a_curve():
+def test_a_narrow_step_is_not_missed_along_a_curve(drawn):
     fit = drawn("y ~ I(age == 8)", DATA.assign(age=row))
     assert fit.effects("age", contrast="ratio").age.tolist() == [8]
 
 
-def test_a_slope_and_a_step_are_reported_apart():
+def test_a_slope_and_a_step_are_reported_apart(drawn):
     apart = drawn("y ~ k + above", DATA.assign(above=DATA.k > 2))
     fit = drawn("y ~ k + I(k > 2)")
     fit._posterior.arrays.update(apart._posterior.arrays)
     assert same_numbers(fit.effects(), apart.effects())
 
 
-def test_a_slope_does_not_straddle_a_jump():
+def test_a_slope_does_not_straddle_a_jump(drawn, plain_means):
     data = DATA.assign(age=row)
     fit = drawn("y ~ I(age * (age > 30))", data)
     above, here = (fit.predict(data.assign(age=row + h)) for h in (0, -1e-6))
@@ -176,13 +188,13 @@ def test_a_slope_does_not_straddle_a_jump():
     assert fit.effects(contrast="difference").estimate.item() == pytest.approx(expected, rel=0.01)
 
 
-def test_an_infinite_slope_is_announced():
+def test_an_infinite_slope_is_announced(drawn):
     with pytest.warns(cm.DataWarning, match="no finite slope where k is 0"):
         assert np.isfinite(drawn("y ~ np.sqrt(k)").effects().estimate).all()
 
 
 @pytest.mark.parametrize("name", ["term", "estimate", "first", "departs"])
-def test_a_predictor_may_have_the_name_of_a_result(name):
+def test_a_predictor_may_have_the_name_of_a_result(name, drawn):
     plain = drawn("y ~ k + f")
     fit = drawn(f"y ~ k + {name}", DATA.rename(columns={"f": name}))
     for method, term in [("effects", None), ("effects", "k"), ("onset", "k")]:
@@ -192,7 +204,7 @@ def test_a_predictor_may_have_the_name_of_a_result(name):
     assert len(fit.plot(term="k", by=name).axes[0].lines) == 3
 
 
-def test_an_option_replaces_only_its_own_part_of_the_exposure():
+def test_an_option_replaces_only_its_own_part_of_the_exposure(drawn):
     fit = drawn("y ~ offset(log(t))", offset=np.log(DATA.x))
     assert fit.predict(DATA, offset=np.log(DATA.x)).equals(fit.predict())
     with pytest.raises(cm.DataError, match="unclear which part"):
@@ -201,7 +213,7 @@ def test_an_option_replaces_only_its_own_part_of_the_exposure():
     assert both.predict(DATA, exposure=2).equals(both.predict(DATA.assign(t=2)))
 
 
-def test_exposure_stands_in_for_the_formulas_only_offset():
+def test_exposure_stands_in_for_the_formulas_only_offset(drawn):
     fit = drawn("y ~ x + offset(log(t))")
     assert fit.predict(DATA[["x"]], exposure=DATA.t).equals(fit.predict())
     with pytest.warns(cm.DataWarning, match="replaces the formula's offset"):
@@ -215,7 +227,7 @@ def test_losing_the_exposures_dispersion_term_is_announced():
         cm.CountMix.from_formula("y ~ 1", DATA, exposure="t", dispersion=quiet, link="latent")
 
 
-def test_a_row_that_the_other_folds_cannot_estimate_has_no_score():
+def test_a_row_that_the_other_folds_cannot_estimate_has_no_score(drawn):
     with not_estimable():
         score = drawn("y ~ f*h", pd.concat([GAPPY, DATA[5:6]])).kfold(2, progress=False)
     assert score.pointwise.index[score.pointwise.isna()].tolist() == [5]

@@ -17,18 +17,20 @@ def bioassay():
         return short_fit("tumours ~ bs(week, by=dose) + (1|mouse)", MICE, transform="identity")
 
 
-def test_rate_ratios_are_a_poisson_regressions():
+def test_rate_ratios_are_a_poisson_regressions(link):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=1500), "arm": rng.choice(["a", "b"], 1500)})
     data["y"] = rng.poisson(np.exp(2 + 0.2 * data.x + 0.4 * (data.arm == "b")))
-    found = short_fit("y ~ x + arm", data).effects().set_index(["term", "measure"]).estimate
+    found = (
+        short_fit("y ~ x + arm", data, link=link).effects().set_index(["term", "measure"]).estimate
+    )
     assert found["x", "rate ratio"] == pytest.approx(np.exp(0.2), abs=0.025)
     assert found["arm", "rate ratio"] == pytest.approx(np.exp(0.4), abs=0.07)
     assert found["x", "difference"] == pytest.approx(0.2 * data.y.mean(), abs=0.25)
 
 
-def test_curves_are_predictions_with_other_predictors_held(epilepsy):
-    fit = classic("epilepsy")
+def test_curves_are_predictions_with_other_predictors_held(epilepsy, link):
+    fit = classic("epilepsy", link)
     new = pd.DataFrame(
         {"period": 2, "baseline": epilepsy.baseline.mean(), "treatment": ["placebo", "progabide"]}
     )
@@ -81,9 +83,11 @@ def test_onset_matches_simulated_mice():
     assert found.departs[12] <= found.departs[6] < found.departs[3]
 
 
-def test_onset_allows_for_ar1():
+def test_onset_allows_for_ar1(link):
     data = cm.datasets.simulate_inhaler(students=12).query("day <= 20")
-    fit = short_fit("uses ~ day + (1|student) + ar1(day|student)", data, transform="identity")
+    fit = short_fit(
+        "uses ~ day + (1|student) + ar1(day|student)", data, link=link, transform="identity"
+    )
     seen = fit.simulate({"day": [1, 2, 3], "student": [-1] * 3}, 40_000, seed=0).to_numpy() > 0
     assert fit.onset("day", at={"day": [1, 2, 3]})["any"].item() == pytest.approx(
         seen.any(axis=0).mean(), abs=0.005

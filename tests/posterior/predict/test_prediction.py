@@ -53,8 +53,8 @@ def test_skewed_noise_reaches_every_kind_of_prediction(epilepsy):
 
 
 @pytest.mark.parametrize("random", ["fitted", "typical", "population"])
-def test_summaries_agree_with_the_pmf_and_with_simulation(epilepsy, random):
-    fit, new = classic("epilepsy"), epilepsy.iloc[[0, 30]].assign(subject=[1, 999])
+def test_summaries_agree_with_the_pmf_and_with_simulation(epilepsy, random, link):
+    fit, new = classic("epilepsy", link), epilepsy.iloc[[0, 30]].assign(subject=[1, 999])
     prediction = fit.get_prediction(new, random=random)
     pmf, frame = prediction.pmf(), prediction.summary_frame(0.1)
     counts, below = pmf.columns.to_numpy(), pmf.cumsum(axis=1)
@@ -70,8 +70,8 @@ def test_summaries_agree_with_the_pmf_and_with_simulation(epilepsy, random):
     assert prediction.draws.shape == (2, 500, 2)
 
 
-def test_effects_are_reported_centred():
-    posterior = classic("epilepsy")._posterior
+def test_effects_are_reported_centred(link):
+    posterior = classic("epilepsy", link)._posterior
     population = Population(posterior, 0, np.arange(len(posterior)))
     assert np.sum(population.weights * population.atoms[..., 0], axis=1) == pytest.approx(
         0, abs=1e-12
@@ -90,11 +90,12 @@ def test_the_latent_mean_is_coefficients_plus_effects(epilepsy):
     assert list(fit.cov_re) == ["Intercept", "period"]
 
 
-def test_new_rows(epilepsy):
+def test_new_rows(epilepsy, link):
     fit = short_fit(
         "seizures ~ scale(age) + poly(period, 2) + treatment + (scale(period)|subject)",
         epilepsy,
         exposure="baseline",
+        link=link,
     )
     new = epilepsy.drop(columns="seizures").iloc[[7, 3, 3]].set_axis(list("abb"))
     assert fit.predict(new).index.tolist() == list("abb")
@@ -111,29 +112,31 @@ def test_new_rows(epilepsy):
         fit.predict(new.drop(columns="subject"))
 
 
-def test_chunks_change_nothing(epilepsy, monkeypatch):
-    fit, new = classic("epilepsy"), epilepsy[:12].assign(subject=[1, 998, 999] * 4)
+def test_chunks_change_nothing(epilepsy, monkeypatch, link):
+    fit, new = classic("epilepsy", link), epilepsy[:12].assign(subject=[1, 998, 999] * 4)
     whole = fit.get_prediction(new).draws
     monkeypatch.setattr(predictor, "_CHUNK", 1)
     assert fit.get_prediction(new).draws == pytest.approx(whole)
 
 
-def test_upper_means_that_many_or_more(epilepsy):
+def test_upper_means_that_many_or_more(epilepsy, link):
     fit = short_fit(
         "seizures ~ log(baseline)",
         epilepsy.assign(seizures=epilepsy.seizures.clip(upper=6)),
         upper=6,
+        link=link,
     )
     pmf = fit.get_prediction().pmf()
     assert pmf.columns[-1] == fit.simulate(size=20, seed=0).max().max() == 6
     assert pmf[6].mean() == pytest.approx(np.mean(epilepsy.seizures >= 6), abs=0.04)
 
 
-def test_dispersion_by_group():
+def test_dispersion_by_group(link):
     rng, arm = np.random.default_rng(0), np.arange(600) % 2
     fit = short_fit(
         "y ~ 1",
         {"y": np.ceil(rng.normal(30, 1 + 2 * arm)), "arm": arm},
+        link=link,
         transform="identity",
         dispersion="~ arm",
     )
@@ -142,9 +145,9 @@ def test_dispersion_by_group():
     )
 
 
-def test_counts_of_a_trillion():
+def test_counts_of_a_trillion(link):
     counts = np.round(np.exp(np.random.default_rng(0).normal(np.log(1e12) - 1, 0.3, 200)))
-    fit = short_fit("y ~ 1", {"y": counts})
+    fit = short_fit("y ~ 1", {"y": counts}, link=link)
     frame = fit.get_prediction().summary_frame().iloc[0]
     assert frame["mean"] == pytest.approx(counts.mean(), rel=0.02)
     assert frame.obs_ci_upper == pytest.approx(np.quantile(counts, 0.975), rel=0.15)
