@@ -18,8 +18,9 @@ from countmix.formula.expression import Expression
 from countmix.formula.terms import Term, term_name
 from countmix.priors import StudentT
 
-PRIOR_PER_SD = StudentT(3, 0, 0.08)
+PRIOR_PER_SD = StudentT(2, 0, 0.03)
 INDICATOR_SD = 0.5  # Whatever its share of ones, so that a rare level gets no huge prior.
+_LEVEL_SD = INDICATOR_SD * 2**0.5  # Two levels then differ about as an indicator's values do.
 MOST_COLUMNS = 30
 
 
@@ -53,7 +54,7 @@ def _level_columns(fixed: Fixed, factor: Expression, rows: Frame) -> _Columns:
     return _Columns(
         term=(factor,),
         names=[f"dispersion({factor.name}[{label}])" for label in labels],
-        sds=np.full(len(labels), INDICATOR_SD),
+        sds=np.full(len(labels), _LEVEL_SD),
         training=sparse.csc_array(ones, shape=(len(rows), len(labels))),
         factor=factor,
         places=np.arange(len(labels)),
