@@ -221,6 +221,8 @@ class CountMix:
             results = CountMixResults(self, posterior)
             for concern in results._concerns:
                 warn(concern, ConvergenceWarning)
+            for misfit in results._misfits:
+                warn(misfit)
         return results
 
     @in_turn()

@@ -17,6 +17,7 @@ from countmix.errors import ConvergenceWarning, DataError, FormulaError, few, su
 from countmix.model import CountMix, callers_names, split_options
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.native.threads import in_turn
+from countmix.posterior.checks.balance import imbalance
 from countmix.posterior.checks.scores import Score, rank
 from countmix.posterior.draws import diagnostics
 from countmix.posterior.draws.fitting import check_resources, checked_run, derived_seed, fit_design
@@ -96,7 +97,7 @@ def _fit_one(source: Source, run: Run, alpha: float) -> pd.DataFrame:
     posterior = fit_design(design, run, cores=1, progress=False)
     watched = diagnostics.watched(posterior)
     found = describe(posterior.scalars, alpha).join(watched).rename_axis("term").reset_index()
-    said = design.notes + diagnostics.concerns(posterior, watched)
+    said = design.notes + diagnostics.concerns(posterior, watched) + imbalance(posterior)
     return found.assign(nobs=len(design.rows), warning=" ".join(said) or None)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from countmix.posterior.checks.balance import imbalance
 from countmix.posterior.draws import clusters, diagnostics
 from countmix.posterior.draws.fitting import as_seed
 from countmix.posterior.draws.intervals import describe, tail_probability
@@ -42,6 +43,10 @@ class Estimates:
     @cached_property
     def _concerns(self) -> list[str]:
         return diagnostics.concerns(self._posterior, self._watched)
+
+    @cached_property
+    def _misfits(self) -> list[str]:
+        return imbalance(self._posterior)
 
     @property
     def nobs(self) -> int:

@@ -64,7 +64,7 @@ class CountMixResults(Predictions):
         tails(alpha)
         if alpha not in self._summaries:
             self._summaries[alpha] = summarise(
-                self._posterior, alpha, self._watched, self._concerns
+                self._posterior, alpha, self._watched, self._concerns + self._misfits
             )
         return self._summaries[alpha]
 

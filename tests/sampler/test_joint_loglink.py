@@ -13,6 +13,7 @@ from countmix.sampler.loglink import (
     noise,
     shape,
     smoothness,
+    tails,
     whitened,
 )
 from countmix.sampler.loglink.hamiltonian import follow_trajectory
@@ -117,6 +118,15 @@ def tilt_power(rng, step):
     return rng, step._replace(path=step.path._replace(likelihood=likelihood))
 
 
+def lighten_tails(rng, step):
+    likelihood = step.path.likelihood
+    densities = likelihood.parameters.densities.copy()
+    densities[:, Density._fields.index("t")] *= 3
+    parameters = likelihood.parameters._replace(densities=densities)
+    likelihood = likelihood._replace(parameters=parameters)
+    return rng, step._replace(path=step.path._replace(likelihood=likelihood))
+
+
 def tilt_rho(rng, step):
     densities = tilted(step.parameters.densities, step.parameters.rho, 1.5)
     return rng, step._replace(parameters=step.parameters._replace(densities=densities))
@@ -149,6 +159,7 @@ PLANTED = [
     ("Poisson", only_in(whitened.draw_whitened_scales, drop_jacobian)),
     ("Poisson", only_in(centred.draw_centred_scales, drop_jacobian)),
     ("rounded", only_in(shape.draw_shape, tilt_power)),
+    ("rounded", only_in(tails.walk_tails, lighten_tails)),
     ("splines", only_in(smoothness.draw_smoothness, forget_surrogate)),
     ("discrete, crossed", only_in(discrete.propose_partition, raise_alpha)),
     ("discrete, crossed", before(discrete.turn_atoms, lose_likelihood)),

@@ -4,6 +4,12 @@ from scipy import signal
 from countmix.native.jit.calls import Program
 from countmix.sampler.adaptation.turns import Trace, autocorrelation_times
 from countmix.sampler.loglink.sweep import Part
+from countmix.sampler.run.step import Step
+
+
+class Idle(Step):
+    def calls(self):
+        return []
 
 
 def series(rho, size):
@@ -17,7 +23,7 @@ def test_times_are_those_of_autoregressions():
 
 
 def turns_for(watched, states):
-    part = Part([], [watched])
+    part = Part([Idle()], [watched])
     trace = Trace(part, len(states))
     program = Program(trace.calls)
     for state in states:

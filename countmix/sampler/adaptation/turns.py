@@ -1,7 +1,8 @@
 """How many turns each part of a sweep takes, so that a draw is worth about a quarter of a free one.
 
 The last window of warm-up keeps a trace of what each part moves. A part whose slowest quantity has
-the autocorrelation time tau then takes `tau / 4` turns, rounded up, in every sweep.
+the autocorrelation time tau then takes `tau / 4` turns, rounded up, in every sweep; or, if
+its steps can work harder in another way, fewer.
 """
 
 from __future__ import annotations
@@ -62,4 +63,5 @@ class Trace:
         trace = np.hstack(self._kept)
         if len(trace) >= _SHORTEST_TRACE and trace.size:
             slowest = autocorrelation_times(trace).max()
-            self.part.turns = int(np.clip(math.ceil(slowest / _TARGET_TIME), 1, _MOST_TURNS))
+            times = int(np.clip(math.ceil(slowest / _TARGET_TIME), 1, _MOST_TURNS))
+            self.part.turns = min([step.work_harder(times) for step in self.part.steps])

@@ -43,7 +43,8 @@ _SHORTEST_TIME, _LONGEST_TIME = 1.5, 15.0
 _LARGEST_STEP = 1.4
 _MOST_STEPS = 60
 _TARGET_ACCEPTANCE = 0.8
-_SMALL_STEP_SHARE = 0.1  # Of trajectories, which then get through stiff regions.
+_SMALL_STEP_SHARE, _CAREFUL_SHARE = 0.1, 0.35
+_MOST_STRETCH = 3
 _TARGET_TURN = 1.1  # Of the slowest coordinate; a fresh momentum would give 2.
 
 
@@ -52,6 +53,7 @@ class Pace(NamedTuple):
 
     log_step: np.ndarray
     time: np.ndarray
+    small_share: np.ndarray  # Of trajectories, whose small steps get through stiff regions.
     adapting: np.ndarray  # If not 0, each trajectory moves the step toward the target acceptance.
     trajectories: np.ndarray
     log_steps: np.ndarray  # Weighted by the trajectory's number, to forget the first.
@@ -124,9 +126,11 @@ def follow_trajectory(rng: Stream, step: Hamiltonian) -> None:
     aim(path)
     size = math.exp(pace.log_step[0]) * (0.8 + 0.4 * uniform(rng))
     time = pace.time[0] * (0.7 + 0.6 * uniform(rng))
+    if uniform(rng) < pace.small_share[0]:
+        shrink = 0.1 + 0.5 * uniform(rng)
+        size *= shrink
+        time *= math.sqrt(shrink)
     steps = int(min(max(time / size + uniform(rng), 1.0), _MOST_STEPS))
-    if uniform(rng) < _SMALL_STEP_SHARE:
-        size *= 0.1 + 0.5 * uniform(rng)
     for k in range(len(step.momentum)):
         step.momentum[k] = step.first_momentum[k] = normal(rng)
     start = log_density(path, 1) - _kinetic(step)
@@ -170,6 +174,7 @@ class MoveCoefficients(Step):
         self.pace = Pace(
             log_step=np.array([math.log(0.5)]),
             time=np.array([_SHORTEST_TIME]),
+            small_share=np.array([_SMALL_STEP_SHARE]),
             adapting=np.zeros(1),
             trajectories=np.zeros(1),
             log_steps=np.zeros(1),
@@ -207,3 +212,10 @@ class MoveCoefficients(Step):
             pace.time[0] = np.clip(stretch * pace.time[0], _SHORTEST_TIME, _LONGEST_TIME)
         for total in (pace.trajectories, pace.log_steps, pace.accepted, pace.abandoned, pace.turns):
             total.fill(0.0)
+
+    def work_harder(self, times: int) -> int:
+        """A slow posterior is far from Gaussian, and longer, more careful paths beat more paths."""
+        if times > 1:
+            self.pace.time[0] = min(self.pace.time[0] * min(times, _MOST_STRETCH), _LONGEST_TIME)
+            self.pace.small_share[0] = _CAREFUL_SHARE
+        return (times + 1) // 2

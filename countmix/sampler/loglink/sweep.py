@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from countmix.native.jit.calls import Call
+from countmix.native.numerics.densities import T
 from countmix.sampler.loglink.centred import DrawGivenEffects
 from countmix.sampler.loglink.discrete import DrawDiscreteClusters
 from countmix.sampler.loglink.hamiltonian import MoveCoefficients
@@ -19,6 +20,7 @@ from countmix.sampler.loglink.shape import DrawShape
 from countmix.sampler.loglink.smoothness import DrawSmoothness
 from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.loglink.surrogate import Surrogate
+from countmix.sampler.loglink.tails import WalkTails
 from countmix.sampler.loglink.whitened import DrawWhitenedScales
 from countmix.sampler.run.step import Step, calls_of
 
@@ -73,7 +75,9 @@ class Sweep:
         self.parts = []
         if self.moves:
             moved = [predictor.system.value, parameters.value[: len(parameters.columns)]]
-            self.parts.append(Part(self.moves, moved))
+            has_tails = parameters.densities[:, T].any()
+            tails = [WalkTails(state, self.following, self.root)] if has_tails else []
+            self.parts.append(Part([*self.moves, *tails], moved))
         if len(self.directions):
             shape = DrawShape(state, self.following, self.directions)
             self.parts.append(Part([shape], [shape.shape.point]))

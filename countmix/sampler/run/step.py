@@ -22,6 +22,10 @@ class Step(ABC):
     def retune(self) -> None:  # noqa: B027
         """Adapt to the draws since the last call. With no new draws, it does nothing."""
 
+    def work_harder(self, times: int) -> int:
+        """Prepare to mix this many times faster, and return the turns a sweep that that needs."""
+        return times
+
 
 def calls_of(steps: Iterable[Step]) -> list[Call]:
     """The kernels of steps, one step after another."""
