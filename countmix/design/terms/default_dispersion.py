@@ -19,6 +19,8 @@ from countmix.formula.terms import Term, term_name
 from countmix.priors import StudentT
 
 PRIOR_PER_SD = StudentT(2, 0, 0.03)
+# Lighter tails keep an interaction from taking a few rows' sd to nothing, where chains stick.
+INTERACTION_PRIOR_PER_SD = StudentT(8, 0, 0.05)
 INDICATOR_SD = 0.5  # Whatever its share of ones, so that a rare level gets no huge prior.
 _LEVEL_SD = INDICATOR_SD * 2**0.5  # Two levels then differ about as an indicator's values do.
 MOST_COLUMNS = 30
@@ -150,7 +152,9 @@ class DefaultDispersion:
 
     def default_priors(self) -> dict[str, StudentT]:
         """In the data's units."""
-        return {
-            name: replace(PRIOR_PER_SD, scale=PRIOR_PER_SD.scale / sd)
-            for name, sd in zip(self.names, self.sds, strict=True)
-        }
+        found = {}
+        for own in self._terms:
+            prior = PRIOR_PER_SD if len(own.term) == 1 else INTERACTION_PRIOR_PER_SD
+            for name, sd in zip(own.names, own.sds, strict=True):
+                found[name] = replace(prior, scale=prior.scale / float(sd))
+        return found
