@@ -45,10 +45,15 @@ def test_which_terms_there_are(right, options, expected):
 
 def test_priors_are_per_sd_and_a_users_terms_keep_wide_ones():
     priors = design("x + f + rare", dispersion="t").priors
-    sds = {"x": DATA.x.std(ddof=0), "f[a]": 0.5, "rare": 0.5}
+    sds = {"x": DATA.x.std(ddof=0), "f[a]": 0.5 * 2**0.5, "rare": 0.5}
     for name, sd in sds.items():
         assert priors[f"dispersion({name})"].scale == pytest.approx(PRIOR_PER_SD.scale / sd)
     assert priors["dispersion(t)"].sd == pytest.approx(1 / DATA.t.std(ddof=0))
+
+
+def test_interactions_have_lighter_tails():
+    priors = design("x * h").priors
+    assert priors["dispersion(x:h[T.v])"].df > priors["dispersion(x)"].df
 
 
 def test_the_sampler_gets_centred_columns_whatever_the_units_and_reference():
