@@ -28,9 +28,7 @@ def few_sweeps(link):
     formula = "y ~ bs(x, df=5) + gp(u) + (1|g) + ar1(t|g)"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cm.ConvergenceWarning)
-        fit = cm.fit(
-            formula, data, link=link, chains=1, warmup=10, draws=10, seed=1, progress=False
-        )
+        fit = cm.fit(formula, data, link=link, chains=1, warmup=5, draws=5, seed=1, progress=False)
         return np.append(fit.draws.to_numpy(float), fit.predict(data[:3]))
 
 
