@@ -9,7 +9,7 @@ import numpy as np
 
 from countmix.families.family import Parameter, Range
 from countmix.priors import Beta, Normal
-from countmix.rounding.mixtures import WIDE_RATIOS, component_means, narrow_sd
+from countmix.rounding.mixtures import WIDE_RATIOS, component_means, narrow_sd, wide_weight
 
 
 class NoiseComponents(NamedTuple):
@@ -20,7 +20,7 @@ class NoiseComponents(NamedTuple):
     weight: np.ndarray
 
 
-def _wide_weight(prior: Beta) -> Parameter:
+def _weight_parameter(prior: Beta) -> Parameter:
     """The weight of the wide component, which is sampled as its cube root."""
     return Parameter(
         name="noise(weight)",
@@ -28,17 +28,17 @@ def _wide_weight(prior: Beta) -> Parameter:
         default_prior=prior,
         valid=Range(0.0, 1.0),
         density=lambda stated: stated._root_density(3.0),
-        natural=lambda root: root**3,
+        natural=wide_weight,
     )
 
 
 def noise_parameters(kind: str) -> list[Parameter]:
     """Those that set the shape of this kind of noise."""
     if kind == "mixture":
-        return [_wide_weight(Beta(1 / 3, 2))]
+        return [_weight_parameter(Beta(1 / 3, 2))]
     if kind == "skewed":
         shift = Parameter("noise(shift)", "shift", Normal(-1.25, 1), Range())
-        return [_wide_weight(Beta(2, 1)), shift]
+        return [_weight_parameter(Beta(2, 1)), shift]
     return []
 
 
@@ -47,14 +47,14 @@ def noise_components(kind: str, draws: Mapping[str, np.ndarray]) -> NoiseCompone
     if kind not in WIDE_RATIOS:
         one = np.ones((1, 1, 1))
         return NoiseComponents(mean=np.zeros_like(one), sd=one, weight=one)
-    wide_weight = draws["weight"][:, None, None]
-    shift = draws["shift"][:, None, None] if kind == "skewed" else np.zeros_like(wide_weight)
+    weight = draws["weight"][:, None, None]
+    shift = draws["shift"][:, None, None] if kind == "skewed" else np.zeros_like(weight)
     ratio = WIDE_RATIOS[kind]
-    narrow = narrow_sd(wide_weight, shift, ratio)
+    narrow = narrow_sd(weight, shift, ratio)
     return NoiseComponents(
-        mean=narrow * np.dstack(component_means(wide_weight, shift)),
+        mean=narrow * np.dstack(component_means(weight, shift)),
         sd=narrow * [1, ratio],
-        weight=np.dstack([1 - wide_weight, wide_weight]),
+        weight=np.dstack([1 - weight, weight]),
     )
 
 

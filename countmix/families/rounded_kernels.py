@@ -19,6 +19,7 @@ from countmix.native.numerics.normal import log_bin_mass
 from countmix.native.numerics.tails import density_at, tail_above
 from countmix.rounding.location.shape import Shape, clipped, set_shape, transformed
 from countmix.rounding.location.table import Locations, blank_locations, locate
+from countmix.rounding.mixtures import wide_weight
 
 # Wilder values of u and v are treated as these, so that nothing overflows.
 _LEAST_U, _MOST_U = -500.0, 300.0
@@ -118,7 +119,7 @@ def _place_rows(
 def _read_inputs(constants: Constants, inputs: Inputs, rows: Rows) -> None:
     values = inputs.shape
     power = values[constants.power_at] if constants.power_at else constants.power
-    weight = values[constants.weight_at] ** 3 if constants.weight_at else 0.0
+    weight = wide_weight(values[constants.weight_at]) if constants.weight_at else 0.0
     shift = values[constants.shift_at] if constants.shift_at else 0.0
     set_shape(rows.located.shape, power, weight, shift)
     rows.located.with_slopes[0] = inputs.with_slopes[0]

@@ -17,6 +17,15 @@ WIDE_RATIOS = {"mixture": 2.0, "skewed": 1.5}
 
 
 @inlined
+def wide_weight(root: Any) -> Any:
+    """The wide component's weight, which stays below a half because near 1 is normal again.
+
+    It is sampled as a cube root, on which a prior's spike at zero is flat.
+    """
+    return 0.5 * root * root * root
+
+
+@inlined
 def narrow_sd(weight: Any, shift: Any, ratio: float) -> Any:
     """The sd of the narrow component."""
     return (1.0 + weight * (ratio * ratio - 1.0 + (1.0 - weight) * shift * shift)) ** -0.5

@@ -68,7 +68,7 @@ def inputs_for(model, counts, log_mean, log_spread, shape):
     inputs = blank_inputs(counts, len(keys))
     inputs.log_mean[:] = log_mean
     inputs.log_spread[:] = log_spread
-    inputs.shape[:] = [np.cbrt(shape[key]) if key == "weight" else shape[key] for key in keys]
+    inputs.shape[:] = [np.cbrt(2 * shape[key]) if key == "weight" else shape[key] for key in keys]
     return inputs
 
 
@@ -287,7 +287,7 @@ def test_the_start_is_near_the_spread_that_made_the_counts(mean):
     model = RoundedLogLinear(counts, np.ones(2000), **options)
     start = model.start(counts, means, rng)
     assert list(start) == ["sd", "log_mean", "power", "weight", "shift"]
-    shape = start | {"weight": start["weight"] ** 3}
+    shape = start | {"weight": 0.5 * start["weight"] ** 3}
     variance = distribution(model, np.log(means), start["sd"], shape).variance()
     assert 0.5 < variance.mean() / means.mean() < 2
 
@@ -297,7 +297,7 @@ def test_its_parameters_and_words():
     exponent, weight = fixed.shape_parameters()
     assert list(fixed.stored()) == ["sd", "log_mean", "weight"]
     assert (exponent.name, exponent.default_prior.mean) == ("dispersion(log mean)", 0.25)
-    assert weight.natural(np.array([0.5])) == 0.125
+    assert weight.natural(np.array([0.5])) == 0.0625
     assert fixed.repeats_row_effects and not family("normal", serial=True).repeats_row_effects
     assert fixed.header("") == {
         "Family": "rounded Gaussian",

@@ -10,7 +10,7 @@ noise is a mixture whose wide component has no weight.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from countmix.native.numerics.batch import batch
 from countmix.native.numerics.densities import log_prior
 from countmix.priors import Density
 from countmix.rounding.bins import count_bin, offset_and_stretch
-from countmix.rounding.mixtures import WIDE_RATIOS, component_means, narrow_sd
+from countmix.rounding.mixtures import WIDE_RATIOS, component_means, narrow_sd, wide_weight
 from countmix.rounding.rounding import Rounding
 from countmix.sampler.lags import Lags, index_lags, refresh_lags
 
@@ -92,15 +92,6 @@ class Mixture(NamedTuple):
     narrow_mean: float
     wide_mean: float
     wide_sharpness: float  # One over the wide component's sd.
-
-
-@inlined
-def wide_weight(root: Any) -> Any:
-    """The wide component's weight, which stays below a half because near 1 is normal again.
-
-    It is sampled as a cube root, on which a prior's spike at zero is flat.
-    """
-    return 0.5 * root * root * root
 
 
 @inlined
