@@ -72,6 +72,9 @@ class Residual:
     # Under the log link. Its parameters' keys are then those of `densities`, with the dispersion
     # columns' names and "rho", and `kind`, `reference` and `power` do not apply.
     family: LogLinear | None = None
+    # These two need the log link and no `lags`.
+    lower: int = 0  # Smaller counts could not have been recorded.
+    frequency: np.ndarray | None = None  # How many times each row occurred.
 
 
 @dataclass(frozen=True)
@@ -86,3 +89,16 @@ class Arrays:
     groupings: list[Grouping]
     residual: Residual
     scale: float  # The rough sd of the latent values.
+    zero: ZeroPart | None = None  # It needs the log link, no `lags` and no `lower`.
+
+
+@dataclass(frozen=True)
+class ZeroPart:
+    """A logit model for the chance of an extra zero, or under a hurdle of any zero.
+
+    Its arrays have the counts' rows, in their order, with no blocks and only normal effects. Their
+    `residual` is not read. A chain returns its draws under the usual names, after "zero/".
+    """
+
+    is_hurdle: bool
+    arrays: Arrays
