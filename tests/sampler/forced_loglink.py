@@ -52,6 +52,24 @@ def own_probabilities(family, inputs, logs, fitted, parameters, out):
 
 
 @kernel
+def truncate(least, probabilities):
+    for i in range(len(probabilities)):
+        kept = 1.0
+        for j in range(least):
+            kept -= probabilities[i, j]
+        for j in range(UPPER):
+            probabilities[i, j] = probabilities[i, j] / kept if j >= least else 0.0
+
+
+@kernel
+def add_zeros(logit, probabilities):
+    for i in range(len(probabilities)):
+        chance = 1.0 / (1.0 + math.exp(-logit[i]))
+        for j in range(UPPER):
+            probabilities[i, j] = (1.0 - chance) * probabilities[i, j] + (chance if j == 0 else 0.0)
+
+
+@kernel
 def redraw(rng, probabilities, lags, parameters, count_of_row, share):
     """Each count is the quantile of its AR(1) noise."""
     e = 0.0
@@ -80,8 +98,8 @@ def _probabilities(state, out):
     return Call(own_probabilities, own, inputs, logs.value, fitted, parameters, out)
 
 
-def _force_tuning(sampler):
-    rng, state, sweep = np.random.default_rng(1), sampler.state, sampler.sweep
+def _force_tuning(sweep):
+    rng, state = np.random.default_rng(1), sweep.state
     rows = flat_likelihood(ROWS)
     rows.diagonal[:] = rng.uniform(0.7, 1.5, ROWS)
     rows.gradient[:] = 0.3 * rng.normal(size=ROWS)
@@ -108,12 +126,19 @@ def forced_log_link_sampler(arrays, seed, moves):
     sampler = LogLinkSampler(arrays, np.random.SeedSequence(seed))
     state, residual = sampler.state, arrays.residual
     sampler.allow_clusters()
-    _force_tuning(sampler)
+    for sweep in sampler.sweeps:
+        _force_tuning(sweep)
     probabilities = np.zeros((ROWS, UPPER))
     lags = np.full(ROWS, np.inf) if residual.lags is None else residual.lags
     counts = (state.likelihood.inputs.count_of_row, state.series.share)
+    recorded = []
+    if least := 1 if arrays.zero and arrays.zero.is_hurdle else residual.lower:
+        recorded.append(Call(truncate, least, probabilities))
+    if arrays.zero:
+        recorded.append(Call(add_zeros, sampler.zero_predictor.fitted, probabilities))
     return sampler, [
         _probabilities(state, probabilities),
+        *recorded,
         Call(redraw, state.rng, probabilities, lags, state.parameters, *counts),
         Call(refresh, state.likelihood, 0),
     ]

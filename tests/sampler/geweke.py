@@ -5,7 +5,7 @@ follow their prior. The moves that warm-up might choose are all forced on, in ra
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -95,7 +95,19 @@ def statistics(raw, arrays):
             found |= {f"{name} spread{a}{b}": spread[:, a, b] for b in range(a + 1)}
             if spread.any():
                 found[f"{name} white{a}"] = (value - own)[..., a].std(axis=1) / spread[:, a, a]
+    if arrays.zero:
+        own = {name.removeprefix("zero/"): x for name, x in raw.items() if name.startswith("zero/")}
+        own["parameter/dispersion"] = np.zeros((0, 0))
+        found |= {f"zero {name}": x for name, x in statistics(own, arrays.zero.arrays).items()}
+        found["both intercepts"] = own["coefficients"][:, 0] * raw["coefficients"][:, at]
     return found
+
+
+def prior_statistics(arrays, size, rng):
+    raw = raw_prior(replace(arrays, zero=None), size, rng)
+    if arrays.zero:
+        raw |= {f"zero/{name}": x for name, x in raw_prior(arrays.zero.arrays, size, rng).items()}
+    return statistics(raw, arrays)
 
 
 @dataclass
@@ -125,7 +137,9 @@ class Case:
         Program(calls + keeping)(draws - draws // 2)
         kept |= {f"parameter/{name}": x for name, x in sampler.by_name(kept["parameters"]).items()}
         self.drift = _drift(sampler.predictor)
-        prior = statistics(raw_prior(arrays, draws // 4, np.random.default_rng(seed)), arrays)
+        if sampler.zero_predictor:
+            self.drift += _drift(sampler.zero_predictor)
+        prior = prior_statistics(arrays, draws // 4, np.random.default_rng(seed))
         scores = {}
         for name, chain in statistics(kept, arrays).items():
             for cut in np.unique(np.quantile(prior[name], [0.1, 0.5, 0.9], method="lower")):

@@ -1,8 +1,8 @@
 """theta: the parameters of the counts' distribution, as one vector.
 
 Its order is that of the priors: the log of the spread, the dispersion coefficients, rho, and the
-family's shape. Those that act only through the rows' log spread have a gradient, and move with
-beta. The others take a slice step.
+family's shape. Last come the coefficients of extra zeros; see `loglink.zeros`. Those, and the ones
+that act only through the rows' log spread, have a gradient, and move with beta. The others take a slice step.
 """
 
 from __future__ import annotations
@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.design.arrays import Residual
+from countmix.design.arrays import Arrays, Residual
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.densities import log_prior
 from countmix.priors import Density
 
 ABSENT = -1
 _NUDGE = 1e-5
+_MOST_ZERO_COLUMNS = 40
 
 
 class Parameters(NamedTuple):
@@ -29,27 +30,50 @@ class Parameters(NamedTuple):
     rho: int
     shape: int  # The first of the family's shape parameters.
     mean_exponent: int  # See `Inputs.mean_column`.
+    zero: int  # The first of the coefficients of extra zeros.
+    zero_columns: np.ndarray  # Theirs, by parameter and row.
+    zero_slope: np.ndarray  # Of l in each row's logit, after an evaluation.
     smooth: np.ndarray  # The positions of those that have a gradient.
     sliced: np.ndarray  # Those of the rest.
 
 
-def blank_parameters(residual: Residual) -> Parameters:
-    """With theta at zero."""
+def zero_prior_root(logit: Arrays) -> np.ndarray:
+    """L, where L L' is the prior precision of a zero part's coefficients."""
+    return np.linalg.cholesky(logit.fixed_precision)
+
+
+def _zero_columns(arrays: Arrays) -> np.ndarray:
+    part = arrays.zero
+    if not part or part.is_hurdle or len(part.arrays.fixed_mean) > _MOST_ZERO_COLUMNS:
+        return np.zeros((0, len(arrays.cell)))
+    by_cell = np.linalg.solve(zero_prior_root(part.arrays), part.arrays.cells.toarray().T)
+    return np.ascontiguousarray(by_cell[:, part.arrays.cell])
+
+
+def blank_parameters(arrays: Arrays) -> Parameters:
+    """With theta at zero. A zero part's own theta is empty, as it has no family."""
+    residual = arrays.residual
     family = residual.family
-    assert family
+    rows = len(residual.counts)
     keys = list(residual.densities)
-    columns = np.zeros((0, len(residual.counts)))
-    if family.spread_parameter():
-        columns = np.vstack([np.ones(len(residual.counts)), residual.dispersion.T])
-    shape = len(keys) - len(family.shape_parameters())
-    smooth = [*range(len(columns)), *([shape] if family.mean_exponent else [])]
+    columns = np.zeros((0, rows))
+    if family and family.spread_parameter():
+        columns = np.vstack([np.ones(rows), residual.dispersion.T])
+    shape = len(keys) - len(family.shape_parameters() if family else [])
+    exponent = [shape] if family and family.mean_exponent else []
+    zero_columns = _zero_columns(arrays)
+    densities = [*residual.densities.values(), *[Density(q=0.5)] * len(zero_columns)]
+    smooth = [*range(len(columns)), *exponent, *range(len(keys), len(densities))]
     return Parameters(
-        value=np.zeros(len(keys)),
-        densities=np.reshape(list(residual.densities.values()), (-1, len(Density._fields))),
+        value=np.zeros(len(densities)),
+        densities=np.reshape(densities, (-1, len(Density._fields))),
         columns=np.ascontiguousarray(columns),
         rho=keys.index("rho") if "rho" in keys else ABSENT,
         shape=shape,
-        mean_exponent=shape if family.mean_exponent else ABSENT,
+        mean_exponent=shape if exponent else ABSENT,
+        zero=len(keys),
+        zero_columns=zero_columns,
+        zero_slope=np.zeros(rows if arrays.zero else 0),
         smooth=np.array(smooth, np.int64),
         sliced=np.setdiff1d(np.arange(len(keys)), smooth).astype(np.int64),
     )
@@ -59,7 +83,7 @@ def by_name(residual: Residual, draws: np.ndarray) -> dict[str, np.ndarray]:
     """Draws of theta, as the parameters that a posterior holds."""
     family = residual.family
     assert family
-    sampled = dict(zip(residual.densities, draws.T.copy(), strict=True))
+    sampled = dict(zip(residual.densities, draws.T[: len(residual.densities)].copy(), strict=True))
     found = {part.key: part.natural(sampled[part.key]) for part in family.shape_parameters()}
     if spread := family.spread_parameter():
         found[spread.key] = np.exp(sampled[spread.key])

@@ -98,5 +98,8 @@ def add_parameter_slopes(likelihood: Likelihood, out: np.ndarray) -> None:
         out[k] += dot(parameters.columns[k], spread, 0, len(spread))
     if parameters.mean_exponent != ABSENT:
         out[parameters.mean_exponent] += dot(likelihood.inputs.mean_column, spread, 0, len(spread))
+    for k in range(len(parameters.zero_columns)):
+        column = parameters.zero_columns[k]
+        out[parameters.zero + k] += dot(column, parameters.zero_slope, 0, len(column))
     for k in parameters.smooth:
         out[k] += prior_slope(parameters, k)

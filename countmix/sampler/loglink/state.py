@@ -5,10 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from countmix.design.arrays import Arrays
-from countmix.families.evaluation import blank_inputs, blank_log_probabilities
+from countmix.families.evaluation import (
+    Inputs,
+    LogProbabilities,
+    blank_inputs,
+    blank_log_probabilities,
+)
 from countmix.native.jit.calls import Call, Program
 from countmix.native.numerics.random import stream
 from countmix.sampler.loglink.copula import join_series, start_series
+from countmix.sampler.loglink.observed import ExtraZeros, as_recorded, has_extra_zeros
 from countmix.sampler.loglink.parameters import blank_parameters
 from countmix.sampler.loglink.rows import Likelihood, Rows
 from countmix.sampler.loglink.surrogate import Surrogate
@@ -31,16 +37,21 @@ class LogLinkState:
         rows = len(residual.counts)
         self.predictor = LinearPredictor(arrays, np.zeros(rows), self.rng, self.generator, room)
         self.predictor.fitted += np.log(residual.exposure)
-        self.parameters = blank_parameters(residual)
+        self.parameters = blank_parameters(arrays)
+        self.zeros = ExtraZeros(*np.zeros((3, rows if has_extra_zeros(arrays) else 0)))
         self.series = start_series(residual.lags, rows)
         self.likelihood = self._likelihood()
         factors = self.predictor.factors
         alone = [None] if all(factor.cuts_series for factor in factors) else []
         self.surrogates = [Surrogate(self.predictor, factor) for factor in [*alone, *factors]]
 
+    def family_call(self, inputs: Inputs, out: LogProbabilities) -> Call:
+        """The kernel that gives each row's log probability, for independent rows."""
+        assert self.arrays.residual.family
+        return self.arrays.residual.family.log_probabilities(inputs, out)
+
     def _likelihood(self) -> Likelihood:
         residual, parameters, series = self.arrays.residual, self.parameters, self.series
-        assert residual.family
         rows = len(residual.counts)
         inputs = blank_inputs(residual.counts, 0)._replace(
             shape=parameters.value[parameters.shape :]
@@ -53,12 +64,14 @@ class LogLinkState:
             total=np.zeros(1),
         )
         if self.serial:
+            assert residual.family
             calls = [
                 residual.family.noise_bins(inputs, series.bins),
                 Call(join_series, series, parameters, inputs.with_slopes, outputs, trial.total),
             ]
         else:
-            calls = [residual.family.log_probabilities(inputs, outputs)]
+            calls = [self.family_call(inputs, outputs)]
+            calls += as_recorded(self.arrays, inputs, parameters, self.zeros, outputs)
         return Likelihood(
             current=Rows(
                 log_mean=self.predictor.fitted,

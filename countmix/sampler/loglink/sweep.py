@@ -60,6 +60,7 @@ class Sweep:
     """Warm-up writes `following`, `root` and `directions`, which the steps read, and the turns."""
 
     def __init__(self, state: LogLinkState) -> None:
+        self.state = state
         predictor, parameters = state.predictor, state.parameters
         identity = np.eye(len(parameters.value))
         self.following = no_following(state)
@@ -75,6 +76,7 @@ class Sweep:
         self.parts = []
         if self.moves:
             moved = [predictor.system.value, parameters.value[: len(parameters.columns)]]
+            moved.append(parameters.value[parameters.zero :])
             has_tails = parameters.densities[:, T].any()
             tails = [WalkTails(state, self.following, self.root)] if has_tails else []
             self.parts.append(Part([*self.moves, *tails], moved))

@@ -11,6 +11,7 @@ from countmix.design.arrays import Arrays
 from countmix.native.jit.calls import Call
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.algebra import copy
+from countmix.sampler.predictor import LinearPredictor
 from countmix.sampler.run.sampler import Sampler
 
 _MOST_LEVEL_VALUES = 20_000_000
@@ -18,7 +19,8 @@ _MOST_LEVEL_VALUES = 20_000_000
 
 def level_stride(arrays: Arrays, total_draws: int) -> int:
     """Keep the effects of single levels at every so many draws, to bound their memory."""
-    values = sum(g.levels * g.values.shape[1] for g in arrays.groupings)
+    groupings = arrays.groupings + (arrays.zero.arrays.groupings if arrays.zero else [])
+    values = sum(g.levels * g.values.shape[1] for g in groupings)
     return max(1, -(-values * total_draws // _MOST_LEVEL_VALUES))
 
 
@@ -42,11 +44,15 @@ class _Source(NamedTuple):
 
 
 def _sources(sampler: Sampler, stride: int) -> dict[str, _Source]:
-    predictor = sampler.predictor
-    sources = {
-        "coefficients": _Source(predictor.system.value),
-        "parameters": _Source(sampler.parameters),
-    }
+    sources = _predictor_sources(sampler.predictor, stride)
+    if sampler.zero_predictor:
+        own = _predictor_sources(sampler.zero_predictor, stride)
+        sources |= {f"zero/{name}": source for name, source in own.items()}
+    return sources | {"parameters": _Source(sampler.parameters)}
+
+
+def _predictor_sources(predictor: LinearPredictor, stride: int) -> dict[str, _Source]:
+    sources = {"coefficients": _Source(predictor.system.value)}
     for own in predictor.blocks:
         sources[f"hyper/{own.block.name}"] = _Source(own.smooth.value)
     for factor in predictor.factors:

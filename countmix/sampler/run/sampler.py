@@ -18,6 +18,7 @@ class Sampler(ABC):
     """One chain's state and steps."""
 
     predictor: LinearPredictor
+    zero_predictor: LinearPredictor | None = None  # The logit of a zero part.
     parameters: np.ndarray  # Those of the counts' distribution, as the steps hold them.
 
     @abstractmethod
