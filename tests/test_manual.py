@@ -23,6 +23,7 @@ EXAMPLES = {
     "paper/spatial.py": "exact at 36 places",
     "paper/table1.py": "GP ordinal regression",
     "benchmarks/accuracy.py": "MASS::epil",
+    "benchmarks/intervals.py": "latent link",
     "benchmarks/speed.py": "the peer is skipped",
     "benchmarks/scale.py": "Peak memory",
 }

@@ -1,6 +1,6 @@
 """Five-fold held-out log score on real counts, beside glmmTMB where R has it.
 
-python examples/benchmarks/accuracy.py [--quick] [data set ...]
+python examples/benchmarks/accuracy.py [--quick] [--link latent] [data set ...]
 """
 
 import argparse
@@ -58,7 +58,6 @@ def compare(name, peer, run):
     """Each model's mean score, and countmix's lead over the best family."""
     formula, data = f"y ~ {CASES[name].terms}", load(name)
     scores = glmmtmb_scores(formula, data) if peer else pd.DataFrame()
-    scores.insert(0, "normal noise", countmix_scores(formula, data, noise="normal", **run))
     scores.insert(0, "countmix", countmix_scores(formula, data, **run))
     means = scores.mean(skipna=False)
     if peer:
@@ -69,7 +68,7 @@ def compare(name, peer, run):
 
 def summarise(table):
     """Every model's lead over the best family, across data sets."""
-    leads = table[["countmix", "normal noise", *FAMILIES]].sub(table[FAMILIES].max(axis=1), axis=0)
+    leads = table[["countmix", *FAMILIES]].sub(table[FAMILIES].max(axis=1), axis=0)
     return pd.DataFrame(
         {
             "mean lead": leads.mean(),
@@ -84,10 +83,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="data set")
     parser.add_argument("--quick", action="store_true", help="one data set and short chains")
+    parser.add_argument("--link", default="log", choices=["log", "latent"])
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in CASES]:
         parser.error(f"no data set {unknown[0]}; accuracy_cases.py lists them")
-    run = {"draws": 100, "warmup": 100} if arguments.quick else {}
+    run = {"draws": 100, "warmup": 100} if arguments.quick else {"draws": 500}
+    run["link"] = arguments.link
     peer = not arguments.quick and has_glmmtmb()
     if not peer:
         print("Skipping glmmTMB.")
@@ -97,7 +98,7 @@ def main():
     for title, cases in {"Tuning sets": TUNING, "Test sets": TEST}.items():
         if rows := {name: compare(name, peer, run) for name in names if name in cases}:
             table = pd.DataFrame(rows).T.sort_values("rows")
-            print(title, table.to_markdown(floatfmt=("", ".0f", *[".3f"] * 7)), "", sep="\n\n")
+            print(title, table.to_markdown(floatfmt=("", ".0f", *[".3f"] * 6)), "", sep="\n\n")
             if peer:
                 print(summarise(table).to_markdown(floatfmt=("", *[".3f"] * 3, ".0f")), end="\n\n")
 
