@@ -11,3 +11,5 @@ SLOPES = 12
 COUNT = 1e15
 DRAW_BYTES = 4 * 2**30
 FILE_BYTES = 8 * 2**30
+OBSERVATIONS = 10**9  # The sum of `freq_weights`.
+EXPANDED_ROWS = 2_000_000  # That sum, for whatever needs each observation by itself.

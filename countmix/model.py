@@ -30,6 +30,10 @@ MODEL_OPTIONS = (
     "exposure",
     "offset",
     "upper",
+    "lower",
+    "zero_inflation",
+    "hurdle",
+    "freq_weights",
     "noise",
     "priors",
     "subset",
@@ -88,6 +92,10 @@ class CountMix:
         exposure: Any = None,
         offset: Any = None,
         upper: int | None = None,
+        lower: int | None = None,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
+        freq_weights: Any = None,
         noise: bool | str = True,
         priors: Mapping[str, Any] | None = None,
         subset: Any = None,
@@ -117,6 +125,11 @@ class CountMix:
             exposure: A column's name, or one value a row; the same as `offset(log(exposure))`.
             offset: The log of the exposure, in the same forms.
             upper: A count that stands for that many or more.
+            lower: The least count that could have been recorded, as 1 for lengths of stay.
+            zero_inflation: A formula such as `"~ x + (1|site)"` for the logit of the chance of an
+                extra zero. It takes fixed effects and normal random intercepts.
+            hurdle: The same for the chance of any zero; the family then gives the positive counts.
+            freq_weights: A column's name, or one value a row: how many times the row occurred.
             noise: `"normal"`; `"mixture"` for heavier tails; `"skewed"` for one longer tail; `False`
                 for none, which turns `"auto"` into `"identity"`. `True` is `"skewed"` under `"auto"`
                 without `ar1()`, and otherwise `"normal"`.
@@ -136,6 +149,10 @@ class CountMix:
             exposure=exposure,
             offset=offset,
             upper=upper,
+            lower=lower,
+            zero_inflation=zero_inflation,
+            hurdle=hurdle,
+            freq_weights=freq_weights,
             noise=noise,
             priors=priors,
             subset=subset,

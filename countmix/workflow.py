@@ -98,7 +98,7 @@ def _fit_one(source: Source, run: Run, alpha: float) -> pd.DataFrame:
     watched = diagnostics.watched(posterior)
     found = describe(posterior.scalars, alpha).join(watched).rename_axis("term").reset_index()
     said = design.notes + diagnostics.concerns(posterior, watched) + imbalance(posterior)
-    return found.assign(nobs=len(design.rows), warning=" ".join(said) or None)
+    return found.assign(nobs=design.rows.observations, warning=" ".join(said) or None)
 
 
 @in_turn()

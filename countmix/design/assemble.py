@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from countmix.design.arrays import Arrays, Residual
+from countmix.design.arrays import Arrays, Residual, ZeroPart
 from countmix.design.data import table
 from countmix.design.data.distinct import distinct, row_keys
 from countmix.design.design import Design
 from countmix.design.terms.series import arrange
+from countmix.design.terms.zero_part import EFFECT_SCALE
 
 
 def _refuse_ties(design: Design, keys: np.ndarray, levels: list[np.ndarray]) -> None:
@@ -32,6 +33,38 @@ def _refuse_ties(design: Design, keys: np.ndarray, levels: list[np.ndarray]) -> 
     )
 
 
+def _tie_breakers(design: Design) -> list[np.ndarray]:
+    """What else tells apart rows that have the same count and the same mean."""
+    keys = [] if design.rows.frequency is None else [design.rows.frequency]
+    if design.zero:
+        keys.append(row_keys(design.zero.fixed.training).real.round(8))
+        keys += [term.levels(design.rows) for term in design.zero.random]
+    return keys
+
+
+def _zero_part(design: Design, order: np.ndarray, residual: Residual) -> ZeroPart | None:
+    if design.zero is None:
+        return None
+    matrix = sparse.csr_array(design.zero.fixed.training)
+    matrix.eliminate_zeros()
+    first, cell = distinct(row_keys(matrix)[order])
+    mean, precision = design.zero.fixed.prior(design.priors)
+    arrays = Arrays(
+        cells=matrix[order[first]],
+        cell=cell,
+        blocks=[],
+        fixed_precision=precision,
+        fixed_mean=mean,
+        groupings=[
+            term.grouping(design.priors, term.levels(design.rows), order)
+            for term in design.zero.random
+        ],
+        residual=residual,
+        scale=EFFECT_SCALE,
+    )
+    return ZeroPart(design.zero.is_hurdle, arrays)
+
+
 def assemble(design: Design) -> Arrays:
     """Everything that a chain needs."""
     matrix = sparse.csr_array(
@@ -50,10 +83,12 @@ def assemble(design: Design) -> Arrays:
         lags = design.series.snap(lags)
     else:
         by_size = sorted(levels, key=np.max)
-        order = np.lexsort((design.counts, design.exposure, keys.real.round(8), *by_size))
+        of_counts = (design.counts, design.exposure, keys.real.round(8), *by_size)
+        order = np.lexsort((*_tie_breakers(design), *of_counts))
         lags = None
     first, cell = distinct(keys[order])
     mean, precision = design.fixed.prior(design.priors)
+    frequency = design.rows.frequency
     residual = Residual(
         counts=design.counts[order],
         exposure=design.exposure[order],
@@ -61,6 +96,8 @@ def assemble(design: Design) -> Arrays:
         dispersion=dispersion[order],
         lags=lags,
         densities=design.densities(),
+        lower=design.lower,
+        frequency=None if frequency is None else frequency[order].astype(float),
         **design.family.sampler_constants(),
     )
     return Arrays(
@@ -75,4 +112,5 @@ def assemble(design: Design) -> Arrays:
         ],
         residual=residual,
         scale=design.family.scale,
+        zero=_zero_part(design, order, residual),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -13,9 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from countmix import limits
 from countmix.design import intake
 from countmix.design.data import table
 from countmix.design.evaluation.rows import Frame
+from countmix.design.frequencies import with_frequencies
 from countmix.design.options import Priors, check_priors, other_than_defaults
 from countmix.design.source import Source
 from countmix.design.terms.dispersion import Dispersion
@@ -27,6 +30,7 @@ from countmix.design.terms.series import Series
 from countmix.design.terms.smooths.process import Process
 from countmix.design.terms.smooths.smooth import Smooth
 from countmix.design.terms.smooths.spline import Spline
+from countmix.design.terms.zero_part import ZeroTerms
 from countmix.design.terms.zeros import zero_cells
 from countmix.errors import DataError, FormulaError, few
 from countmix.families.choice import choose_family, dispersion_follows_fixed_effects
@@ -45,22 +49,28 @@ class Design:
         self.options = options = source.options
         formula = source.terms()
         dispersion = source.dispersion_terms()
+        zero = source.zero_terms()
+        if formula.serial and options.for_independent_rows:
+            raise FormulaError(f"{options.for_independent_rows[0]}= cannot be combined with ar1().")
         self.response = formula.response
         self.offsets = self._offsets(formula)
         self.formula_offsets = list(formula.offsets)
         named = [name for name in ("exposure", "offset") if getattr(options, name)]
         self.option_offsets = dict(zip(named, self.offsets[len(formula.offsets) :], strict=True))
         self.upper = float(options.upper or math.inf)
+        self.lower = options.lower or 0
         self.namespace = source.namespace()
         self.mean_factors = [
             *intake.predictors(formula),
             *(f for term in dispersion or [] for f in term),
+            *(intake.predictors(zero) if zero else []),
         ]
         data = intake.model_columns(
             source, formula, self.namespace, self.mean_factors + self.offsets
         )
+        rows = intake.complete_rows(self.namespace, data, source.data.index, options.missing)
         rows, self.counts, self.exposure = self._usable(
-            intake.complete_rows(self.namespace, data, source.data.index, options.missing)
+            with_frequencies(rows, options.freq_weights)
         )
         self.rows = rows
         self.family = choose_family(
@@ -73,6 +83,8 @@ class Design:
             noise=options.noise,
             serial=bool(formula.serial),
             has_dispersion=dispersion is not None,
+            lower=options.count_part_lower,
+            frequency=rows.frequency,
         )
 
         self.smooths = [_SMOOTHS[term.function](term, rows) for term in formula.smooths]
@@ -107,6 +119,10 @@ class Design:
             followed=self.fixed if dispersion_follows_fixed_effects(self.family) else None,
             saved=source.saved_priors,
         )
+        self.zero = None
+        if zero:
+            self.zero = ZeroTerms(zero, options.hurdle is not None, self.counts, rows)
+            rows.notes += zero_cells(self.zero.fixed.linear, self.counts, rows)
         self.priors = self._priors(source)
         rows.notes += self.dispersion.exposure_notes(self.offsets, rows, self.exposure)
         stated = self.priors._stated
@@ -137,7 +153,7 @@ class Design:
 
     def _usable(self, rows: Frame) -> tuple[Frame, np.ndarray, np.ndarray]:
         """The rows that have exposure, with their counts and that exposure."""
-        counts = read_counts(self.response, rows, self.upper)
+        counts = read_counts(self.response, rows, self.upper, self.lower)
         exposure = read_exposure(self.offsets, rows)
         if (empty := exposure == 0).any():
             name = few(self.namespace.columns(self.offsets))
@@ -173,7 +189,7 @@ class Design:
             bars.values(), self.options.distributions(names).values(), strict=True
         ):
             term = RandomEffects(same, distribution, self.rows)
-            per_row = len(term.groups) == len(self.rows) and term.names == ["Intercept"]
+            per_row = len(term.groups) == self.rows.observations and term.names == ["Intercept"]
             if per_row and self.family.repeats_row_effects:
                 self.rows.notes.append(
                     f"Dropped (1|{term.name}): it has a level for every row, so it repeats the "
@@ -225,6 +241,8 @@ class Design:
         others |= self.dispersion.default_priors()
         for parameter in self._shape_parameters():
             others[parameter.name] = parameter.default_prior
+        if self.zero:
+            others |= self.zero.default_priors()
         names = [*priors, *self.dispersion.names, *(own.name for own in self.parameters())]
         repeated = {name for name, count in Counter(names).items() if count > 1}
         if shared := repeated | (set(priors) & set(others)):
@@ -235,6 +253,8 @@ class Design:
         """Put the user's priors on what is printed, and say where that cannot be done."""
         self.rows.notes += self.fixed.honour(stated)
         self.dispersion.honour(stated)
+        if self.zero:
+            self.rows.notes += self.zero.honour(stated)
         for term in self.random:
             term.honour(stated)
             if term.distribution == "normal" or not set(stated) & set(self.fixed.names):
@@ -246,9 +266,30 @@ class Design:
                     "random='normal' that mean is zero."
                 )
 
+    def expanded(self, purpose: str) -> Design:
+        """With each row repeated as often as it occurred, for what needs single observations."""
+        rows = self.rows
+        if rows.frequency is None:
+            return self
+        if rows.observations > limits.EXPANDED_ROWS:
+            raise DataError(
+                f"{purpose} needs each observation by itself, and freq_weights add up to "
+                f"{rows.observations:,}; the limit for that is {limits.EXPANDED_ROWS:,}."
+            )
+        other = copy.copy(self)
+        other.rows = rows.repeated(list(rows.data))
+        other.counts = self.counts[rows.repeats]
+        other.exposure = self.exposure[rows.repeats]
+        other.bases = [basis[rows.repeats] for basis in self.bases]
+        return other
+
+    def all_random(self) -> list[RandomEffects]:
+        """The random effects of the count part, and then of any zero part."""
+        return self.random + (self.zero.random if self.zero else [])
+
     def group_columns(self) -> list[str]:
         """The columns that the grouping factors read."""
-        return self.namespace.columns(factor for term in self.random for factor in term.factors)
+        return self.namespace.columns(f for term in self.all_random() for f in term.factors)
 
     def mean_code(self) -> list[Expression]:
         """Every expression that is evaluated for a prediction, apart from groups and exposure."""

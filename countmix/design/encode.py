@@ -20,6 +20,7 @@ from countmix.design.evaluation.rows import Frame
 from countmix.design.exposure import given_exposure, offsets_to_read
 from countmix.design.terms.aliases import estimable
 from countmix.design.terms.response import read_exposure
+from countmix.design.terms.zero_part import ZeroRows
 from countmix.errors import DataError, few
 from countmix.formula.expression import Expression
 
@@ -44,6 +45,7 @@ class Encoded:
     exposure: np.ndarray
     dispersion: np.ndarray
     estimable: np.ndarray  # `encode` counts the others as incomplete; `encode_changed` keeps them.
+    zero: ZeroRows | None
 
     def __len__(self) -> int:
         return len(self.exposure)
@@ -59,6 +61,7 @@ class Encoded:
             exposure=self.exposure[part],
             dispersion=self.dispersion[part],
             estimable=self.estimable[part],
+            zero=self.zero.take(part) if self.zero else None,
         )
 
     def spread(self, values: np.ndarray) -> np.ndarray:
@@ -136,6 +139,8 @@ def _estimable(design: Design, rows: Frame, bases: list[sparse.csr_array]) -> np
         trends = [sparse.hstack(bases) @ design.trends] if design.trends.shape[1] else []
         columns = sparse.hstack([design.fixed.linear.all_columns(rows), *trends])
         found &= estimable(design.fixed.aliases, columns)
+    if design.zero:
+        found &= design.zero.estimable(rows)
     parts = [(design.dispersion.linear, design.dispersion.aliases)]
     for term in design.random:
         parts += zip(term.linears, term.aliases, strict=True)
@@ -163,6 +168,7 @@ def _code(design: Design, rows: Frame, groups: Frame | None, exposure: np.ndarra
         exposure=exposure,
         dispersion=design.dispersion.matrix(rows, exposure, fixed),
         estimable=_estimable(design, rows, bases),
+        zero=design.zero.code(rows, groups) if design.zero else None,
     )
 
 

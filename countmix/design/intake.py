@@ -17,6 +17,7 @@ from countmix.design.evaluation.rows import Frame
 from countmix.design.options import Options
 from countmix.design.source import Source
 from countmix.design.subset import select
+from countmix.design.terms.zero_part import parse_zero_part
 from countmix.errors import DataError, FormulaError, few, suggestion
 from countmix.formula.expression import Expression, dotted_name
 from countmix.formula.parse import parse
@@ -47,6 +48,11 @@ def structure(formula: Formula) -> list[Expression]:
     return [*(factor for bar in formula.bars for factor in bar.group), *serial]
 
 
+def zero_code(zero: Formula | None) -> list[Expression]:
+    """The predictors and the grouping factors of any zero part."""
+    return [*predictors(zero), *structure(zero)] if zero else []
+
+
 def gather(
     formula: str,
     data: Any,
@@ -66,7 +72,11 @@ def gather(
             hint = suggestion(factor.name, columns)
             raise FormulaError(f"There is no column {factor.name!r} to take away. {hint}")
     added = {}
-    for expression in [parsed.response, *predictors(parsed), *structure(parsed), *parsed.offsets]:
+    code = [parsed.response, *predictors(parsed), *structure(parsed), *parsed.offsets]
+    for option in ("zero_inflation", "hurdle"):
+        if isinstance(text := options.get(option), str):
+            code += zero_code(parse_zero_part(option, text))
+    for expression in code:
         settings = {
             id(node)
             for word in ast.walk(expression.tree)
@@ -84,7 +94,7 @@ def gather(
                 len(frame),
             ):
                 added[name] = table.per_row(name, value, frame.index)
-    for option in ("exposure", "offset"):
+    for option in ("exposure", "offset", "freq_weights"):
         value = options.get(option)
         if isinstance(value, str):
             if value not in columns:
@@ -98,8 +108,9 @@ def gather(
         elif value is not None:
             options[option] = f"<{option}>"
             added[options[option]] = table.per_row(option, value, frame.index)
-    if added and parse(formula, [*dotted, *added]) != parsed:
-        raise DataError(f"With a '.' in the formula, {few(added)} must be a column of the data.")
+    in_dot = [name for name in added if name != options.get("freq_weights")]
+    if in_dot and parse(formula, [*dotted, *in_dot]) != parsed:
+        raise DataError(f"With a '.' in the formula, {few(in_dot)} must be a column of the data.")
     frame = frame.assign(**added)
     if subset is not None:
         frame = frame[select(frame, subset, context)]
@@ -122,12 +133,14 @@ def trimmed(source: Source) -> Source:
             *structure(formula),
             *formula.offsets,
             *sum(dispersion, ()),
+            *zero_code(source.zero_terms()),
         ]
     )
     for smooth in formula.smooths:
         for setting in smooth.options.values():
             namespace.setting(setting)
-    names = [name for name in source.data if name in (*used, options.exposure, options.offset)]
+    named = (options.exposure, options.offset, options.freq_weights)
+    names = [name for name in source.data if name in (*used, *named)]
     return replace(
         source, data=table.detached(source.data[names], names), context=namespace.context
     )
@@ -183,8 +196,9 @@ def model_columns(
 
     Warnings about the choice of columns go with them to `complete_rows`, in `attrs`.
     """
-    others = [*factors, *structure(formula)]
-    data = read_columns(source.data, namespace.columns([formula.response, *others]))
+    others = [*factors, *structure(formula), *zero_code(source.zero_terms())]
+    weights = [Expression.column(name) for name in [source.options.freq_weights] if name]
+    data = read_columns(source.data, namespace.columns([formula.response, *others, *weights]))
     times = _time_columns(formula, factors)
     for name in data.columns:
         if name in times:

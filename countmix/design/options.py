@@ -15,6 +15,7 @@ from countmix.errors import few, one_of, suggestion, whole_number
 from countmix.priors import Prior, StudentT
 
 _POWERS = {"auto": math.nan, "identity": 1.0, "sqrt": 0.5, "log": 0.0}
+_ZERO_PARTS = ("zero_inflation", "hurdle")
 _EXAMPLES = {
     "real": "Normal",
     "positive": "HalfNormal or Gamma",
@@ -25,7 +26,7 @@ _EXAMPLES = {
 
 @dataclass(frozen=True)
 class Options:
-    """`exposure` and `offset` name columns. Once checked, `family` and `link` are plain names."""
+    """`exposure`, `offset` and `freq_weights` name columns. `family` and `link` become plain names."""
 
     family: Any = "rounded"
     link: str | None = None
@@ -38,6 +39,10 @@ class Options:
     noise: bool | str = True
     priors: Mapping[str, Any] = field(default_factory=dict)
     missing: str = "drop"
+    zero_inflation: str | None = None
+    hurdle: str | None = None
+    lower: int | None = None
+    freq_weights: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.transform, Real) and not isinstance(self.transform, bool):
@@ -53,13 +58,10 @@ class Options:
             one_of("random", name, DISTRIBUTIONS)
         one_of("noise", self.noise, (True, False, "normal", "mixture", "skewed"))
         one_of("missing", self.missing, ("drop", "raise"))
-        if self.upper is not None:
-            upper = (
-                int(self.upper)
-                if isinstance(self.upper, float) and self.upper % 1 == 0
-                else self.upper
-            )
-            object.__setattr__(self, "upper", whole_number("upper", upper, 1, int(limits.COUNT)))
+        for name, least in (("upper", 1), ("lower", 0)):
+            if (count := getattr(self, name)) is not None:
+                count = int(count) if isinstance(count, float) and count % 1 == 0 else count
+                object.__setattr__(self, name, whole_number(name, count, least, int(limits.COUNT)))
         if not isinstance(self.priors, Mapping):
             raise TypeError("priors must be a dict from names to distributions in countmix.priors.")
         object.__setattr__(self, "priors", dict(self.priors))
@@ -70,6 +72,46 @@ class Options:
             object.__setattr__(self, "link", self._default_link())
         one_of("link", self.link, ("log", "latent"))
         self._refuse_unused()
+        self._check_recording()
+
+    def _check_recording(self) -> None:
+        """Of the options that say which counts were recorded, and how often."""
+        for name in _ZERO_PARTS:
+            if not isinstance(text := getattr(self, name), str | None):
+                raise TypeError(f"{name} takes a formula such as '~ 1' or '~ x', not {text!r}.")
+        if self.zero_inflation is not None and self.hurdle is not None:
+            raise ValueError("Give zero_inflation or hurdle, not both: a model has one zero part.")
+        if self.zero_option and self.lower:
+            raise ValueError(
+                f"{self.zero_option}= describes zeros, but under lower={self.lower} none could "
+                "have been recorded. Leave one of them out."
+            )
+        if self.upper is not None and self.count_part_lower >= self.upper:
+            name = f"lower={self.lower}" if self.lower else "hurdle="
+            raise ValueError(
+                f"{name} and upper={self.upper} leave at most one count, and so nothing to fit."
+            )
+        if self.link != "log" and self.for_independent_rows:
+            raise ValueError(
+                f"{self.for_independent_rows[0]}= needs link='log', which transform= and "
+                "noise=False turn off unless it is given."
+            )
+
+    @property
+    def zero_option(self) -> str | None:
+        """The name of the option that gives a zero part, if one does."""
+        return next((name for name in _ZERO_PARTS if getattr(self, name) is not None), None)
+
+    @property
+    def count_part_lower(self) -> int:
+        """The least count that the family gives: a hurdle's zeros are not its own."""
+        return 1 if self.hurdle is not None else self.lower or 0
+
+    @property
+    def for_independent_rows(self) -> list[str]:
+        """The names of the given options that need the log link, and no `ar1()`."""
+        others = [name for name in ("lower", "freq_weights") if getattr(self, name)]
+        return [self.zero_option, *others] if self.zero_option else others
 
     def _default_link(self) -> str:
         if self.family != "rounded":

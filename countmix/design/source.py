@@ -12,6 +12,7 @@ import pandas as pd
 
 from countmix.design.evaluation.namespace import Namespace
 from countmix.design.options import Options
+from countmix.design.terms.zero_part import parse_zero_part
 from countmix.formula.parse import parse, parse_dispersion
 from countmix.formula.terms import Formula, Term
 
@@ -34,7 +35,13 @@ class Source:
 
     def terms(self) -> Formula:
         """The formula's terms."""
-        return parse(self.formula, list(self.data.columns), self.legacy)
+        columns = [name for name in self.data.columns if name != self.options.freq_weights]
+        return parse(self.formula, columns, self.legacy)
+
+    def zero_terms(self) -> Formula | None:
+        """Those of `zero_inflation=` or `hurdle=`, if either was given."""
+        option = self.options.zero_option
+        return parse_zero_part(option, getattr(self.options, option)) if option else None
 
     def dispersion_terms(self) -> list[Term] | None:
         """Those of `dispersion=`, if it was given."""

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from countmix.errors import FormulaError
+from countmix.families.distribution import Distribution
 from countmix.families.family import Family
 from countmix.families.latent import Latent
 from countmix.families.loglinear import LogLinear
+from countmix.families.loglinear_counts import LogLinearCounts
 from countmix.families.nbinom1 import NegativeBinomial1
 from countmix.families.nbinom2 import NegativeBinomial2
 from countmix.families.poisson import Poisson
 from countmix.families.rounded import RoundedLogLinear
+from countmix.families.with_zeros import WithZeros
 from countmix.rounding.mixtures import WIDE_RATIOS
 
 _WITHOUT_ROUNDING: dict[str, type[LogLinear]] = {
@@ -48,13 +52,28 @@ def choose_family(
     noise: bool | str,
     serial: bool,
     has_dispersion: bool,
+    lower: int = 0,
+    frequency: np.ndarray | None = None,
 ) -> Family:
-    """`serial` and `has_dispersion` say whether the user wrote `ar1()` and `dispersion=`."""
+    """`serial` and `has_dispersion` say whether the user wrote `ar1()` and `dispersion=`.
+
+    `lower` is the count part's least count. It and `frequency` come only with the log link.
+    """
+    recording: dict[str, Any] = {"upper": upper, "lower": lower, "frequency": frequency}
     if family in _WITHOUT_ROUNDING:
-        return _WITHOUT_ROUNDING[family](counts, exposure, upper=upper)
+        return _WITHOUT_ROUNDING[family](counts, exposure, **recording)
     kind = _noise_kind(noise, power, serial, has_dispersion)
-    rounded = RoundedLogLinear if link == "log" else Latent
-    return rounded(counts, exposure, upper=upper, power=power, noise=kind, serial=serial)
+    if link == "log":
+        return RoundedLogLinear(
+            counts, exposure, power=power, noise=kind, serial=serial, **recording
+        )
+    return Latent(counts, exposure, upper=upper, power=power, noise=kind, serial=serial)
+
+
+def with_zeros(counts: Distribution, logit: np.ndarray) -> Distribution:
+    """A count part joined to a zero part, whose chance has this logit by (draw, row)."""
+    assert isinstance(counts, LogLinearCounts), "A zero part needs the log link."
+    return WithZeros(counts, logit)
 
 
 def has_log_link(family: Family) -> bool:
@@ -63,8 +82,8 @@ def has_log_link(family: Family) -> bool:
 
 
 def has_log_linear_mean(family: Family) -> bool:
-    """Whether that is also the expected count, with no cap to change it."""
-    return isinstance(family, LogLinear) and family.upper == math.inf
+    """Whether that is also the count part's expected count, with no cap or truncation."""
+    return isinstance(family, LogLinear) and family.upper == math.inf and not family.lower
 
 
 def dispersion_follows_fixed_effects(family: Family) -> bool:

@@ -69,6 +69,10 @@ class Distribution(ABC):
     def cdf(self, counts: np.ndarray) -> np.ndarray:
         """The probability of at most each row's count, which may be -1."""
 
+    def zero_chance(self) -> np.ndarray:
+        """The probability of a zero, with no error that shifts from draw to draw."""
+        return self.cdf(np.zeros(1))
+
     @abstractmethod
     def pmf(self, largest: int) -> np.ndarray:
         """Probabilities averaged over draws, by (row, count); `largest` means that many or more."""
@@ -107,3 +111,22 @@ class Distribution(ABC):
     @abstractmethod
     def given_noise(self, mean: np.ndarray, variance: np.ndarray) -> Distribution:
         """The distribution if the noise is normal with these moments, while the bins stay put."""
+
+
+class GivenMeans(Distribution):
+    """A log-link family's counts at known means, with what truncation asks of them.
+
+    These methods apply to a single node, with no conditioned noise.
+    """
+
+    @abstractmethod
+    def log_at_least(self, counts: np.ndarray) -> np.ndarray:
+        """The log probability of each positive count or more, accurate however small it is."""
+
+    @abstractmethod
+    def capped(self, upper: int) -> GivenMeans:
+        """With a lower cap."""
+
+    @abstractmethod
+    def entries(self, marked: np.ndarray) -> GivenMeans:
+        """The marked pairs of a draw and a row, as the rows of one draw."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from countmix.families.distribution import Distribution
+from countmix.families.distribution import GivenMeans
 from countmix.families.evaluation import Inputs, LogProbabilities, NoiseBins
 from countmix.families.family import Family
 from countmix.families.loglinear_counts import LogLinearCounts
@@ -24,10 +24,24 @@ class QuadraticVariance(NamedTuple):
     square: np.ndarray | float
 
 
+def total(values: np.ndarray, frequency: np.ndarray | None) -> float:
+    """The exact sum, with each value taken as often as it occurred."""
+    return math.fsum(values if frequency is None else values * frequency)
+
+
+def _sd(values: np.ndarray, frequency: np.ndarray | None) -> float:
+    """It does not depend on the order of the rows."""
+    if frequency is None:
+        return float(np.sort(values).std())
+    mean = total(values, frequency) / frequency.sum()
+    return math.sqrt(total((values - mean) ** 2, frequency) / frequency.sum())
+
+
 class LogLinear(Family):
     """A subclass gives the distribution of a count with a known mean, for sampling and prediction.
 
-    With `upper`, mu is the mean before counts are capped. It holds no data, and can be pickled.
+    mu is the mean before counts are capped at `upper`, or truncated at `lower` (1 under a hurdle).
+    Its kernels leave truncation to the sampler. It holds no data, and can be pickled.
     """
 
     scale_name = "log link"
@@ -36,14 +50,25 @@ class LogLinear(Family):
     tame_mean = 0.0  # Any other would keep the mean from being in proportion to the exposure.
     mean_exponent = False  # See `Inputs.mean_column`.
 
-    def __init__(self, counts: np.ndarray, exposure: np.ndarray, *, upper: float) -> None:
+    def __init__(
+        self,
+        counts: np.ndarray,
+        exposure: np.ndarray,
+        *,
+        upper: float,
+        lower: int = 0,
+        frequency: np.ndarray | None = None,
+    ) -> None:
         self.upper = upper
-        rate = math.fsum(counts) / math.fsum(exposure)
+        self.lower = lower
+        rate = total(counts, frequency) / total(exposure, frequency)
         self.centre = math.log(rate)
         # Zeros hide how far below the rest their log rates lie, so the sd grows with their share.
-        logs = np.sort(np.log((counts + 0.5) / (rate * exposure + 0.5)))
-        sd = logs.std() / math.sqrt(np.mean(counts > 0))
-        self.scale = float(max(sd, 1 / math.sqrt(counts.mean() + 1)))
+        logs = np.log((counts + 0.5) / (rate * exposure + 0.5))
+        sd = _sd(logs, frequency) / math.sqrt(np.average(counts > 0, weights=frequency))
+        self.scale = float(max(sd, 1 / math.sqrt(np.average(counts, weights=frequency) + 1)))
+        if lower:  # Recorded counts vary less than the means behind them.
+            self.scale = max(self.scale, 1.0)
 
     @abstractmethod
     def log_probabilities(self, inputs: Inputs, out: LogProbabilities) -> Call:
@@ -69,7 +94,7 @@ class LogLinear(Family):
         weight: np.ndarray,
         log_spread: np.ndarray,
         draws: Mapping[str, np.ndarray],
-    ) -> Distribution:
+    ) -> GivenMeans:
         """A mixture over known means. Its `linear_predictor` and `add_effect` are never used.
 
         Its `given_noise` applies to every node alike.
@@ -93,11 +118,11 @@ class LogLinear(Family):
         draws: Mapping[str, np.ndarray],
     ) -> LogLinearCounts:
         """Closed forms where there are any, and `given_means` for the rest."""
-        return LogLinearCounts(self, linear, exposure, dispersion, draws)
+        return LogLinearCounts(self, linear, exposure, dispersion, draws, lower=self.lower)
 
     def components_with(self, effects: Sequence[int]) -> int:
-        """Only a capped mean needs nodes. Whatever else does, takes a few rows at a time."""
-        if self.upper == math.inf:
+        """Only a capped or truncated mean needs nodes. Whatever else does, takes a few rows at a time."""
+        if self.upper == math.inf and not self.lower:
             return max(sum(effects), self.components)
         return sum(effects) + self.components * (MOST_NODES if effects else 1)
 

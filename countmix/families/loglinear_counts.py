@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from countmix.families import nodes
 from countmix.families.distribution import Distribution, NormalMixture
+from countmix.families.truncated import Truncated
 
 if TYPE_CHECKING:
     from countmix.families.loglinear import LogLinear
@@ -47,6 +49,8 @@ class LogLinearCounts(Distribution):
     draws: Mapping[str, np.ndarray]
     effects: tuple[NormalMixture, ...] = ()
     noise: Noise | None = None
+    lower: int = 0  # Smaller counts are not recorded.
+    in_cells: bool = False  # Whether `cdf` is to be steady from draw to draw, and not unbiased.
 
     def add_effect(self, effect: NormalMixture) -> LogLinearCounts:
         """Effects are kept apart, so their components never multiply."""
@@ -64,7 +68,7 @@ class LogLinearCounts(Distribution):
     @property
     def _is_loglinear(self) -> bool:
         """Whether the count's mean is mu."""
-        return self.family.upper == np.inf and self.noise is None
+        return self.family.upper == np.inf and self.noise is None and not self.lower
 
     def _mu(self) -> np.ndarray:
         linear = self.linear + nodes.log_moment(self.effects, 1) if self.effects else self.linear
@@ -72,7 +76,7 @@ class LogLinearCounts(Distribution):
             return self.exposure * np.exp(linear)
 
     def mean(self) -> np.ndarray:
-        """In closed form, unless there is a cap or conditioned noise."""
+        """In closed form, unless there is a cap, truncation or conditioned noise."""
         if self._is_loglinear:
             return self._mu()
         return self._joined(lambda part, _: part._mean_of_part())
@@ -124,7 +128,7 @@ class LogLinearCounts(Distribution):
             return self._at(_NO_EFFECT).log_pmf(counts)
         typical = np.minimum(counts, self.family.upper) + 0.5
         best = np.log(typical / self.exposure) - self.linear
-        at_best = self._at(_NO_EFFECT._replace(effect=best[..., None]))
+        at_best = replace(self, lower=0)._at(_NO_EFFECT._replace(effect=best[..., None]))
         error = np.sqrt(np.clip(at_best.variance() / typical**2, 0.1 / typical**2, 1e6))
         focused = nodes.focused_nodes(self.effects, best, error)
         total = focused.weight.sum(axis=2)
@@ -133,11 +137,30 @@ class LogLinearCounts(Distribution):
 
     def cdf(self, counts: np.ndarray) -> np.ndarray:
         """With unknown effects, it is to be averaged over draws."""
-        return self._joined(lambda part, rows: part._pooled().cdf(_in_rows(counts, rows, 0)))
+        return self._joined(lambda part, rows: part._cdf_of_part(_in_rows(counts, rows, -1)))
+
+    def _cdf_of_part(self, counts: np.ndarray) -> np.ndarray:
+        return (self._at(self._cells()) if self.in_cells else self._pooled()).cdf(counts)
+
+    def zero_chance(self) -> np.ndarray:
+        """Over cells."""
+        if self.lower:
+            return np.zeros(self.linear.shape)
+        return replace(self, in_cells=True).cdf(np.zeros(1))
 
     def pmf(self, largest: int) -> np.ndarray:
         """Over nodes that shift from draw to draw."""
         return self._joined(lambda part, _: part._pooled().pmf(largest).T).T
+
+    def weighted_pmf(self, largest: int, weight: np.ndarray) -> np.ndarray:
+        """As `pmf`, with the probabilities at each (draw, row) multiplied by a weight."""
+
+        def of_part(part: LogLinearCounts, rows: np.ndarray) -> np.ndarray:
+            rule = part._even_nodes()
+            weighted = rule._replace(weight=rule.weight * weight[:, rows, None])
+            return part._at(weighted).pmf(largest).T
+
+        return self._joined(of_part).T
 
     def quantile(self, probability: float, by_draw: bool = False) -> np.ndarray:
         """Over shifting nodes if the draws are mixed, and otherwise over cells."""
@@ -172,6 +195,10 @@ class LogLinearCounts(Distribution):
     def _at(self, rule: nodes.Nodes) -> Distribution:
         log_mean = (self.linear + np.log(self.exposure))[..., None] + rule.effect
         log_spread = self._log_spread()[..., None]
+        if self.lower:
+            given_means = partial(self.family.given_means, draws=self.draws)
+            bounds = (self.lower, self.family.upper)
+            return Truncated(given_means, log_mean, rule.weight, log_spread, *bounds)
         mixture = self.family.given_means(log_mean, rule.weight, log_spread, self.draws)
         return mixture.given_noise(*self.noise) if self.noise else mixture
 
@@ -180,9 +207,10 @@ class LogLinearCounts(Distribution):
         return self._at(_NO_EFFECT)
 
     def _pooled(self) -> Distribution:
-        if not self.effects:
-            return self._known()
-        return self._at(nodes.even_nodes(self.effects, len(self.linear)))
+        return self._at(self._even_nodes())
+
+    def _even_nodes(self) -> nodes.Nodes:
+        return nodes.even_nodes(self.effects, len(self.linear)) if self.effects else _NO_EFFECT
 
     def _cells(self, probability: float | None = None) -> nodes.Nodes:
         return nodes.cell_nodes(self.effects, probability) if self.effects else _NO_EFFECT

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from countmix.families.gamma_poisson.base import (
     rough_log_excess,
 )
 from countmix.families.gamma_poisson.rows import SizeRule
-from countmix.families.loglinear import QuadraticVariance
+from countmix.families.loglinear import QuadraticVariance, total
 
 
 class NegativeBinomial1(GammaPoisson):
@@ -26,10 +26,11 @@ class NegativeBinomial1(GammaPoisson):
     description = "negative binomial (nbinom1), variance mu * (1 + phi)"
     size_rule = SizeRule(per_mean=1.0, per_spread=-1.0)
 
-    def __init__(self, counts: np.ndarray, exposure: np.ndarray, *, upper: float) -> None:
-        super().__init__(counts, exposure, upper=upper)
-        residuals = counts - pooled_means(counts, exposure)
-        self._variance_to_mean = math.fsum(residuals**2) / math.fsum(counts)
+    def __init__(self, counts: np.ndarray, exposure: np.ndarray, **recording: Any) -> None:
+        super().__init__(counts, exposure, **recording)
+        frequency = recording.get("frequency")
+        residuals = counts - pooled_means(counts, exposure, frequency)
+        self._variance_to_mean = total(residuals**2, frequency) / total(counts, frequency)
 
     def spread_parameter(self) -> Parameter:
         """phi is at most about the counts' ratio of variance to mean."""

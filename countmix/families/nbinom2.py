@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from countmix.families.gamma_poisson.base import (
     rough_log_excess,
 )
 from countmix.families.gamma_poisson.rows import SizeRule
-from countmix.families.loglinear import QuadraticVariance
+from countmix.families.loglinear import QuadraticVariance, total
 
 
 class NegativeBinomial2(GammaPoisson):
@@ -26,10 +26,11 @@ class NegativeBinomial2(GammaPoisson):
     description = "negative binomial (nbinom2), variance mu + mu^2 / theta"
     size_rule = SizeRule(per_spread=1.0)
 
-    def __init__(self, counts: np.ndarray, exposure: np.ndarray, *, upper: float) -> None:
-        super().__init__(counts, exposure, upper=upper)
-        mean = pooled_means(counts, exposure)
-        self._squared_variation = math.fsum((counts - mean) ** 2) / math.fsum(mean**2)
+    def __init__(self, counts: np.ndarray, exposure: np.ndarray, **recording: Any) -> None:
+        super().__init__(counts, exposure, **recording)
+        frequency = recording.get("frequency")
+        mean = pooled_means(counts, exposure, frequency)
+        self._squared_variation = total((counts - mean) ** 2, frequency) / total(mean**2, frequency)
 
     def spread_parameter(self) -> Parameter:
         """1 / theta is at most about the counts' squared coefficient of variation."""

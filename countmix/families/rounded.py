@@ -48,13 +48,15 @@ class RoundedLogLinear(LogLinear):
         power: float,
         noise: str,
         serial: bool,
+        lower: int = 0,
+        frequency: np.ndarray | None = None,
     ) -> None:
-        super().__init__(counts, exposure, upper=upper)
+        super().__init__(counts, exposure, upper=upper, lower=lower, frequency=frequency)
         self._power = power
         self._noise = noise
         self._samples_power = math.isnan(power)
         self._typical_power = _TYPICAL_POWER if self._samples_power else power
-        self._reference = reference_rate(counts, 1.0)
+        self._reference = reference_rate(counts, 1.0, frequency)
         self.repeats_row_effects = not serial
         self.components = 2 if noise in WIDE_RATIOS else 1
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from countmix.families.distribution import Distribution, NormalMixture
+from countmix.families.distribution import GivenMeans, NormalMixture
 from countmix.rounding.rounding import Rounding
 
 
 @dataclass(frozen=True)
-class RoundedMixture(Distribution):
+class RoundedMixture(GivenMeans):
     """Arrays are (draw, row, component), or broadcast to that; so are those of `rounding`."""
 
     location: np.ndarray  # Each component's latent mean.
@@ -58,6 +58,30 @@ class RoundedMixture(Distribution):
         """The latent value's probability of lying below the next count's threshold."""
         by_component = self.rounding.cdf(counts[..., None], self.location, self.sd)
         return np.sum(self.weight * by_component, axis=2)
+
+    def log_at_least(self, counts: np.ndarray) -> np.ndarray:
+        """The latent value's probability of lying above the count's threshold."""
+        threshold = self.rounding.threshold(counts[..., None])
+        logs = special.log_ndtr((self.location - threshold) / self.sd)
+        with np.errstate(divide="ignore"):
+            return np.logaddexp.reduce(logs + np.log(self.weight), axis=2)
+
+    def capped(self, upper: int) -> RoundedMixture:
+        """The latent values stay as they are."""
+        return replace(self, rounding=replace(self.rounding, upper=float(upper)))
+
+    def entries(self, marked: np.ndarray) -> RoundedMixture:
+        """Each keeps its components and its draw's power."""
+
+        def chosen(values: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(values, (*marked.shape, values.shape[2]))[marked][None]
+
+        return RoundedMixture(
+            location=chosen(self.location),
+            sd=chosen(self.sd),
+            weight=chosen(self.weight),
+            rounding=replace(self.rounding, power=chosen(self.rounding.power)),
+        )
 
     def pmf(self, largest: int) -> np.ndarray:
         """Summed in a kernel, so that no array by draw and count is made."""

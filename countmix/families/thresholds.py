@@ -19,9 +19,12 @@ POWER = Parameter(
 )
 
 
-def reference_rate(counts: np.ndarray, exposure: np.ndarray | float) -> float:
+def reference_rate(
+    counts: np.ndarray, exposure: np.ndarray | float, frequency: np.ndarray | None = None
+) -> float:
     """The geometric mean of `(y + 0.5) / t`."""
-    return math.exp(math.fsum(np.log((counts + 0.5) / exposure)) / len(counts))
+    times = np.ones(len(counts)) if frequency is None else frequency
+    return math.exp(math.fsum(times * np.log((counts + 0.5) / exposure)) / times.sum())
 
 
 def describe_power(power: float) -> str:

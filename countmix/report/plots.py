@@ -121,6 +121,7 @@ def _rootogram(posterior: Posterior, seed: Any = None) -> Figure:
 
 def _residuals(posterior: Posterior, seed: Any = None) -> Figure:
     seed = posterior.run.seed if seed is None else as_seed(seed)
+    posterior = posterior.expanded("The plot of residuals")
     residuals = checking.quantile_residuals(posterior, seed)
     fitted = checking.expected_at_residual_draw(posterior, seed)
     figure, (left, right) = panels(2)
@@ -144,8 +145,9 @@ def _residuals(posterior: Posterior, seed: Any = None) -> Figure:
 
 
 def _coefficients(posterior: Posterior, alpha: float = 0.05) -> Figure:
-    table = describe(posterior.groups["fixed"], alpha)
-    table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
+    table = describe(posterior.groups["fixed"] | posterior.groups.get("zero", {}), alpha)
+    intercepts = table.index.isin(["Intercept", "zero(Intercept)"])
+    table = table if intercepts.all() else table[~intercepts]
     if table.empty:
         raise ValueError("The model has no fixed effects.")
     figure, (axes,) = panels(1, size=(4.6, 0.7 + 0.25 * len(table)))
@@ -157,6 +159,8 @@ def _coefficients(posterior: Posterior, alpha: float = 0.05) -> Figure:
     family = posterior.design.family
     are_ratios = has_log_link(family) and "Intercept" not in table.index
     scale = "Log rate ratio" if are_ratios else family.axis_label
+    if table.index.isin(list(posterior.groups.get("zero", {}))).any():
+        scale += " (log odds for zero terms)"
     axes.set(xlabel=f"{scale}, with {100 * (1 - alpha):g}% interval", ylim=(places[-1] - 0.6, 0.6))
     return figure
 

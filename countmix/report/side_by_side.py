@@ -9,33 +9,57 @@ import numpy as np
 import pandas as pd
 
 from countmix.errors import whole_number
-from countmix.posterior.draws.intervals import tails
+from countmix.posterior.draws.intervals import describe, tails
 from countmix.report.scales import scale_of, set_apart
 from countmix.report.tables import Summary, Table, number
+
+
+def _zero_part(fit: Any) -> dict[str, np.ndarray]:
+    return fit._posterior.groups.get("zero", {}) if hasattr(fit, "_posterior") else {}
 
 
 def _column(fit: Any, alpha: float | None, digits: int) -> dict[str, tuple[str, str]]:
     if not all(hasattr(fit, name) for name in ("params", "bse", "conf_int", "model")):
         raise TypeError(f"table takes countmix and statsmodels results, not {type(fit).__name__}.")
     names = fit.params.index if hasattr(fit.params, "index") else fit.model.exog_names
+    estimates = np.asarray(fit.params)
+    errors = np.asarray(fit.bse if alpha is None else fit.conf_int(alpha))
+    if zero := _zero_part(fit):
+        more = describe(zero, alpha or 0.05)
+        names = [*names, *more.index]
+        estimates = np.concatenate([estimates, more.estimate])
+        shown = more.std_err if alpha is None else more[["conf_low", "conf_high"]]
+        errors = np.concatenate([errors, shown])
     if alpha is None:
-        below = [f"({number(se, digits)})" for se in np.asarray(fit.bse)]
+        below = [f"({number(se, digits)})" for se in errors]
     else:
-        below = [
-            f"[{number(low, digits)}, {number(high, digits)}]"
-            for low, high in np.asarray(fit.conf_int(alpha))
-        ]
+        below = [f"[{number(low, digits)}, {number(high, digits)}]" for low, high in errors]
     return {
         str(name): (number(value, digits), text)
-        for name, value, text in zip(names, np.asarray(fit.params), below, strict=True)
+        for name, value, text in zip(names, estimates, below, strict=True)
     }
 
 
 def _model_name(model: Any) -> str:
     name = type(getattr(model, "family", model)).__name__
-    if hasattr(model, "_design") and (family := model._design.options.family) != "rounded":
-        return f"{name}, {family}"
-    return name
+    if not hasattr(model, "_design"):
+        return name
+    options = model._design.options
+    parts = [name]
+    if options.family != "rounded":
+        parts.append(options.family)
+    if options.zero_option:
+        parts.append(options.zero_option.replace("_", " "))
+    if options.lower:
+        parts.append(f"lower={options.lower}")
+    return ", ".join(parts)
+
+
+def _observations(model: Any) -> int:
+    if hasattr(model, "_design"):
+        return int(model._design.rows.observations)
+    frequency = getattr(model, "freq_weights", None)
+    return len(model.endog) if frequency is None else round(np.sum(frequency))
 
 
 def side_by_side(
@@ -63,7 +87,7 @@ def side_by_side(
     scales = [scale_of(model) for model in models]
     cells.append(["Model", *map(_model_name, models)])
     cells.append(["Scale", *(scale.name for scale in scales)])
-    cells.append(["Observations", *(str(len(model.endog)) for model in models)])
+    cells.append(["Observations", *(str(_observations(model)) for model in models)])
     titles = [str(title) for title in fits]
     apart = set_apart(scales)
     header = [f"{title} *" if mark else title for title, mark in zip(titles, apart, strict=True)]
@@ -73,6 +97,10 @@ def side_by_side(
         else f"{100 * (1 - alpha):g}% intervals in brackets"
     )
     notes = [f"{below}; countmix's are posterior."]
+    if any(map(_zero_part, fits.values())):
+        notes.append(
+            "zero() terms are log odds of a zero; such a fit's other terms are of its count part."
+        )
     if any(apart):
         notes.append(
             "The scales differ: the coefficients in a column marked * cannot be "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countmix.design.design import Design
+from countmix.design.terms.linear import Linear
 from countmix.errors import DataError, FormulaError, few
 from countmix.families.choice import dispersion_follows_fixed_effects, has_log_link
 from countmix.posterior.draws.intervals import describe, tail_probability, tails
@@ -23,19 +24,31 @@ _DISTRIBUTIONS = {
 }
 
 
-def _dropped(design: Design) -> list[str]:
-    names = set(design.fixed.names)
-    dropped = [name for name in design.fixed.linear.all_names if name not in names]
+def _dropped(linear: Linear) -> list[str]:
+    names = set(linear.names)
+    dropped = [name for name in linear.all_names if name not in names]
     if not dropped:
         return []
     return [f"No coefficient for {few(dropped, 10)}: empty, or aliased with other terms."]
+
+
+def _recording(design: Design) -> dict[str, str]:
+    """The header's line for a zero part or truncation."""
+    if option := design.options.zero_option:
+        terms = getattr(design.options, option).strip().removeprefix("~").split()
+        return {option.replace("_", " ").capitalize(): " ".join(["~", *terms])}
+    if design.lower:
+        return {"Truncation": f"counts below {design.lower} could not have been recorded"}
+    return {}
 
 
 def _header(posterior: Posterior) -> Table:
     design = posterior.design
     run = posterior.run
     dropped = len(design.source.data) - len(design.rows)
-    observations = str(len(design.rows))
+    observations = str(design.rows.observations)
+    if design.rows.frequency is not None:
+        observations += f", by freq_weights from {len(design.rows)} rows"
     if dropped:
         observations += f" ({dropped} dropped)"
     series = f"{design.series.name}, {design.series.describe()}" if design.series else ""
@@ -43,6 +56,7 @@ def _header(posterior: Posterior) -> Table:
     thinned = f", thinned by {run.thin}" if run.thin > 1 else ""
     facts = {
         "Formula": " ".join(design.source.formula.split()),
+        **_recording(design),
         "Observations": observations,
         "Groups": "; ".join(
             f"{t.name} ({len(t.groups)} levels, {_DISTRIBUTIONS[t.distribution]})"
@@ -110,16 +124,56 @@ def _ratio_note(design: Design) -> str:
 
 
 def _coefficients(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> Table:
-    """Under the log link, 80 columns have room for one interval: the rate ratio's is printed."""
     design = posterior.design
-    draws = posterior.groups["fixed"]
+    notes = [design.family.coefficient_note(bool(design.offsets))]
+    if design.zero:
+        notes.append(
+            "They are ratios of the count part only, before the zero part acts. The average "
+            "effects below are of both parts together."
+        )
+    if design.lower:
+        notes.append(
+            "They are ratios of the mean before truncation. The average effects below are of the "
+            "recorded counts."
+        )
+    if has_log_link(design.family):
+        notes.append(_ratio_note(design))
+    notes += ["2*tail is twice the smaller posterior probability of either sign."]
+    notes += _dropped(design.fixed.linear)
+    return _coefficient_table("Coefficients", posterior, "fixed", alpha, watched, notes)
+
+
+def _zero_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> list[Table]:
+    zero = posterior.design.zero
+    if zero is None:
+        return []
+    title = f"Zero part (logit of the chance of {'a' if zero.is_hurdle else 'an extra'} zero)"
+    notes = ["ratio is the odds ratio, with its interval; for an intercept it is the odds."]
+    notes += _dropped(zero.fixed.linear)
+    levels = [f"{term.name}: {len(term.groups)} levels, normal." for term in zero.random]
+    sds = posterior.groups["zero random"]
+    return [
+        _coefficient_table(title, posterior, "zero", alpha, watched, notes),
+        _parameters("Random effects of the zero part", sds, alpha, watched, levels),
+    ]
+
+
+def _coefficient_table(
+    title: str,
+    posterior: Posterior,
+    group: str,
+    alpha: float,
+    watched: pd.DataFrame,
+    notes: list[str],
+) -> Table:
+    """Under the log link, 80 columns have room for one interval: the ratio's is printed."""
+    draws = posterior.groups[group]
     frame = describe(draws, alpha)
     frame["tail"] = [tail_probability(values) for values in draws.values()]
     frame = frame.join(watched)
     least = max(math.ceil(2000 / len(posterior)) / 1000, 0.001)  # What these draws can resolve.
     signs = [f"<{least:.3f}" if tail < least else f"{tail:.3f}" for tail in frame["tail"]]
-    notes = [design.family.coefficient_note(bool(design.offsets))]
-    with_ratios = has_log_link(design.family)
+    with_ratios = has_log_link(posterior.design.family)
     if with_ratios:
         with np.errstate(over="ignore"):
             frame["ratio"] = np.exp([np.median(values) for values in draws.values()])
@@ -127,14 +181,11 @@ def _coefficients(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> 
             frame["ratio_high"] = np.exp(frame.conf_high)
         columns = ["estimate", "std_err", "ratio", "ratio_low", "ratio_high"]
         header = ["", "coef", "std err", "ratio", *_ends(alpha), "2*tail", "ESS"]
-        notes.append(_ratio_note(design))
     else:
         columns = ["estimate", "std_err", "conf_low", "conf_high"]
         header = ["", "coef", "std err", *_ends(alpha), "2*tail", "ESS"]
-    notes += ["2*tail is twice the smaller posterior probability of either sign."]
-    notes += _dropped(design)
     cells = _cells(frame, columns, signs, _ess(frame))
-    return Table("Coefficients", frame, header, cells, notes, tight=with_ratios)
+    return Table(title, frame, header, cells, notes, tight=with_ratios)
 
 
 def _family_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> list[Table]:
@@ -206,6 +257,7 @@ def summarise(
         _coefficients(posterior, alpha, watched),
         _parameters("Smooths", posterior.groups["smooths"], alpha, watched, bases),
         _parameters("Random effects", posterior.groups["random"], alpha, watched),
+        *_zero_tables(posterior, alpha, watched),
         *_family_tables(posterior, alpha, watched),
         effects,
     ]

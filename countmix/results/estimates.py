@@ -50,8 +50,8 @@ class Estimates:
 
     @property
     def nobs(self) -> int:
-        """The number of rows in the fit."""
-        return len(self._design.rows)
+        """The number of rows in the fit, each counted as often as `freq_weights` says."""
+        return self._design.rows.observations
 
     @property
     def params(self) -> pd.Series:

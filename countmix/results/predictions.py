@@ -44,9 +44,7 @@ def simulated_frame(
         if new is None
         else encode(design, new, groups=False, **exposure).columns
     )
-    grouped = random == "fitted" or set(
-        design.namespace.columns(f for t in design.random for f in t.factors)
-    ) <= set(given)
+    grouped = random == "fitted" or set(design.group_columns()) <= set(given)
     serial = design.series.expressions if design.series and which == "count" else ()
     serial = serial if set(design.namespace.columns(serial)) <= set(given) else ()
     rows = warned(encode(design, new, groups=grouped, also=serial, **exposure))
@@ -92,6 +90,7 @@ class Predictions(Estimates):
     ) -> pd.Series:
         """The predictive `"mean"`, `"median"` or `"variance"` of each count, or its `"latent"` mean.
 
+        `"zero"` is the chance of a zero. With a zero part, all but `"latent"` are of both parts.
         As in statsmodels, `exog` may stand for `new`, and `"linear"` for `"latent"`.
         """
         return self.get_prediction(
@@ -147,7 +146,7 @@ class Predictions(Estimates):
         """The log predictive probability of each row's count, which `new` must include."""
         rows = self._rows(new, random, (self._design.response,), exposure=exposure, offset=offset)
         counts = (
-            read_counts(self._design.response, rows.rows, self._design.upper)
+            read_counts(self._design.response, rows.rows, self._design.upper, self._design.lower)
             if len(rows)
             else np.zeros(0)
         )

@@ -173,10 +173,13 @@ class CountMixResults(Predictions):
         return checking.check(self._posterior, self._seed(seed))
 
     def quantile_residuals(self, *, seed: Any = None) -> pd.Series:
-        """Randomised quantile residuals: independent standard normals if the model is right."""
-        return pd.Series(
-            checking.quantile_residuals(self._posterior, self._seed(seed)), self._design.rows.index
-        )
+        """Randomised quantile residuals: independent standard normals if the model is right.
+
+        With `freq_weights`, a row has one for each time that it occurred.
+        """
+        posterior = self._posterior.expanded("quantile_residuals()")
+        residuals = checking.quantile_residuals(posterior, self._seed(seed))
+        return pd.Series(residuals, posterior.design.rows.index)
 
     def loo(self) -> scores.Score:
         """The leave-one-row-out score, by importance sampling. Warns of rows where that is unreliable."""
@@ -184,7 +187,7 @@ class CountMixResults(Predictions):
         assert score.pareto_k is not None
         reliable = score.pareto_k <= score._largest_k
         if len(bad := score.pareto_k[~reliable]):
-            rows = f"{len(bad)} of {self.nobs} rows ({few(bad.index)})"
+            rows = f"{len(bad)} of {len(reliable)} rows ({few(bad.index)})"
             warn(
                 f"Pareto k is above {score._largest_k:.2g} for {rows}, so loo() may flatter the "
                 "model. Use kfold().",

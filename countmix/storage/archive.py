@@ -59,6 +59,11 @@ def _meaning(design: Design) -> dict[str, list]:
         for matrix in matrices
     ]
     sums += [np.cos(np.arange(len(rows))) @ term.levels(rows) for term in design.random]
+    if design.zero:
+        coded = design.zero.code(rows, rows)
+        columns = 2 + np.sin(np.arange(coded.matrix.shape[1]))
+        by_row = [abs(coded.matrix) @ columns, *coded.levels]
+        sums += [np.cos(np.arange(len(rows))) @ values for values in by_row]
     family = design.family.meaning()
     frozen = [x for smooth in design.smooths for x in smooth.frozen()]
     return {
@@ -105,6 +110,8 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
 def _scalar_ranges(design: Design) -> dict[str, Range]:
     """The arrays of one value a draw that a file must hold."""
     sampled = {parameter.key: parameter.valid for parameter in design.parameters()}
+    for k in range(len(design.zero.random) if design.zero else 0):
+        sampled[f"zero/sd/{k}"] = Range(low=0.0)
     return sampled | design.family.stored()
 
 
@@ -138,6 +145,10 @@ def _shapes(
             "labels": (kept, levels),
         }
         shapes |= {f"{name}/{k}": shape for name, shape in own.items()}
+    if design.zero:
+        shapes["zero/coefficients"] = (draws, len(design.zero.fixed.names))
+        for k, term in enumerate(design.zero.random):
+            shapes[f"zero/effects/{k}"] = (kept, len(term.groups))
     return shapes
 
 

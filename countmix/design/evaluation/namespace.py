@@ -42,6 +42,7 @@ class _Bound:
     objects: dict[ast.AST, Any] = field(default_factory=dict)
     labelled: set[str] = field(default_factory=set)
     memory: Memory = field(default_factory=Memory)
+    has_run: bool = False
 
 
 class Namespace:
@@ -87,6 +88,11 @@ class Namespace:
         bound = self._resolve(expression)
         if bound.tree in bound.columns:
             return rows.data[bound.columns[bound.tree]]
+        is_first = not bound.has_run
+        bound.has_run = True
+        if is_first and bound.columns and rows.frequency is not None:
+            untaught = Namespace(self.available, self._caller, self.restricted, self.legacy)
+            rows.teach(expression, untaught)
         columns = {
             node: self._operand(rows.data[name], name in bound.labelled)
             for node, name in bound.columns.items()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from countmix import limits
 from countmix.design.data import table
 from countmix.design.evaluation.namespace import Namespace
 from countmix.design.evaluation.values import Labelled
@@ -24,6 +26,14 @@ def _plain(value: Any) -> np.ndarray:
     return np.asarray(value)
 
 
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    if first.shape != second.shape:
+        return False
+    if first.dtype.kind == second.dtype.kind == "f":
+        return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True))
+    return pd.Series(first.ravel()).equals(pd.Series(second.ravel()))
+
+
 class Frame:
     """Complete rows, with the user's index for messages and a list for warnings."""
 
@@ -32,6 +42,7 @@ class Frame:
         self.data = data
         self.index = index
         self.notes: list[str] = []
+        self.frequency: np.ndarray | None = None  # How often each row occurred, if not once.
 
     def __len__(self) -> int:
         return len(self.index)
@@ -41,7 +52,49 @@ class Frame:
         data = table.without_masks(self.data[keep].reset_index(drop=True))
         rows = Frame(self.namespace, data, self.index[keep])
         rows.notes = self.notes
+        if self.frequency is not None:
+            rows.frequency = self.frequency[keep]
         return rows
+
+    @property
+    def observations(self) -> int:
+        """The number of rows, each counted as often as it occurred."""
+        return len(self) if self.frequency is None else int(self.frequency.sum())
+
+    @cached_property
+    def repeats(self) -> np.ndarray:
+        """Each row's position, as often as it occurred; past a limit, in proportion to that."""
+        if self.frequency is None:
+            return np.arange(len(self))
+        share = min(limits.EXPANDED_ROWS / self.observations, 1.0)
+        return np.repeat(np.arange(len(self)), np.ceil(share * self.frequency).astype(np.int64))
+
+    def repeated(self, columns: list[str]) -> Frame:
+        """Some columns, with the rows of `repeats`."""
+        data = self.data[columns].iloc[self.repeats].reset_index(drop=True)
+        return Frame(self.namespace, data, self.index[self.repeats])
+
+    def teach(self, expression: Expression, untaught: Namespace) -> None:
+        """Have code such as `scale(x)` learn from each row as often as it occurred.
+
+        Where that is too many rows, `untaught` shows whether the frequencies matter to the code.
+        """
+        repeated = self.repeated(self.namespace.columns([expression]))
+        repeated.notes = self.notes
+        expanded = _plain(self.namespace.evaluate(expression, repeated))
+        once = Frame(untaught, self.data, self.index)
+        values = _plain(self.namespace.evaluate(expression, once))
+        if values.shape[:1] == (len(self),) and not _same(values[self.repeats], expanded):
+            raise DataError(
+                f"The value of {expression.name} in a row depends on the other rows, and cannot "
+                "follow freq_weights. Compute it as a column."
+            )
+        is_too_many = self.observations > limits.EXPANDED_ROWS
+        if is_too_many and not _same(values, _plain(untaught.evaluate(expression, once))):
+            raise DataError(
+                f"{expression.name} learns from the data, which needs freq_weights to add up to at "
+                f"most {limits.EXPANDED_ROWS:,}. Compute it as a column, or give its settings."
+            )
 
     def note_if_not_rowwise(self, expressions: Iterable[Expression]) -> None:
         """Warn of code whose value for a row depends on the other rows: it cannot be frozen."""

@@ -63,14 +63,15 @@ def _level_columns(fixed: Fixed, factor: Expression, rows: Frame) -> _Columns:
     )
 
 
-def _sd(fixed: Fixed, raw: sparse.csc_array, place: int) -> float:
+def _sd(fixed: Fixed, raw: sparse.csc_array, place: int, rows: Frame) -> float:
     """In the data's units; zero for a constant. Any column of two values is an indicator."""
     values = raw[:, [place]].toarray()
     if np.all((values == values.min()) | (values == values.max())):
         return INDICATOR_SD * float(np.ptp(values))
     if fixed.linear.is_numeric(fixed.linear.kept[place]):
         return 1 / fixed.transform[place, place]
-    return float(values.std())
+    centred = values[:, 0] - np.average(values[:, 0], weights=rows.frequency)
+    return float(np.sqrt(np.average(centred**2, weights=rows.frequency)))
 
 
 def _candidates(fixed: Fixed, rows: Frame) -> list[_Columns]:
@@ -89,7 +90,7 @@ def _candidates(fixed: Fixed, rows: Frame) -> list[_Columns]:
         columns = _Columns(
             term=term,
             names=[f"dispersion({fixed.names[place]})" for place in places],
-            sds=np.array([_sd(fixed, raw, place) for place in places.tolist()]),
+            sds=np.array([_sd(fixed, raw, place, rows) for place in places.tolist()]),
             training=fixed.training[:, places],
             factor=None,
             places=places,

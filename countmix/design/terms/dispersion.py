@@ -77,7 +77,8 @@ class Dispersion:
             self._defaults = DefaultDispersion(followed, rows, is_new, saved)
             self._add(self._defaults.default_priors(), self._defaults.sds)
         self.centre = np.zeros(len(self.names))
-        self.centre = self.matrix(rows, exposure).mean(axis=0)
+        if self.names:
+            self.centre = np.average(self.matrix(rows, exposure), axis=0, weights=rows.frequency)
 
     def _add(self, priors: Mapping[str, Any], sds: Sequence[float]) -> None:
         self.names += priors

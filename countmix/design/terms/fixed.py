@@ -62,6 +62,7 @@ class Fixed:
         self.constant = standard.constant
         self.aliases = standard.aliases  # Among all its columns, and then the smooths' trends.
         self._stated: Collection[str] = ()
+        self._frequency = rows.frequency
 
     @property
     def intercept(self) -> int | None:
@@ -107,7 +108,8 @@ class Fixed:
     def _prior_rows(self) -> np.ndarray:
         rows = as_printed(self.transform, self.names, self._stated)
         if (at := self.intercept) is not None:
-            average = self.training.mean(axis=0)
+            frequency = self._frequency
+            average = self.training.mean(axis=0) if frequency is None else frequency @ self.training
             rows[at] = average / average[at]  # The intercept's prior is for the average row.
         return rows
 

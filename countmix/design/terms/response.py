@@ -17,7 +17,7 @@ _LARGEST_OFFSET = 50.0
 _WIDEST_OFFSETS = 25.0
 
 
-def read_counts(response: Expression, rows: Frame, upper: float) -> np.ndarray:
+def read_counts(response: Expression, rows: Frame, upper: float, lower: int = 0) -> np.ndarray:
     """The response as floats that are whole numbers."""
     name = f"The response {response.name}"
     values = rows.series(response)
@@ -36,6 +36,7 @@ def read_counts(response: Expression, rows: Frame, upper: float) -> np.ndarray:
         (~np.isfinite(counts), "is infinite or undefined", "Mend or drop those rows."),
         (counts < 0, "is negative", "Counts start at 0; code a missing count as NaN."),
         (fractional, "is not a whole number", rates),
+        (whole < lower, f"is below lower={lower}", "No such count could have been recorded."),
         (whole > upper, f"is above upper={upper:g}", "Raise upper, or cap the counts at it."),
         (whole > limits.COUNT, f"is above the limit of {limits.COUNT:g}", ""),
     ]:

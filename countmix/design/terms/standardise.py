@@ -74,14 +74,20 @@ def _standardise(linear: Linear, rows: Frame, centre: bool) -> Standard:
             others = [*others, np.ones(len(rows))]
             sources = [*sources, constant]
         largest = np.abs(values).max(initial=0)
+        frequency = None if rows.frequency is None else rows.frequency[inside]
+        root = np.ones(len(values)) if frequency is None else np.sqrt(frequency)
         for _ in range(
             2 if others and len(values) else 0
         ):  # The second pass removes rounding error.
-            fit = np.linalg.lstsq(np.column_stack(others), values, rcond=1e-9)[0]
+            fit = np.linalg.lstsq(
+                root[:, None] * np.column_stack(others), root * values, rcond=1e-9
+            )[0]
             for other, source, coefficient in zip(others, sources, fit, strict=True):
                 values = values - coefficient * other
                 transform[:, j] = transform[:, j] - coefficient * source
-        spread = largest * np.sqrt(np.mean((values / largest) ** 2)) if largest else 0.0
+        spread = 0.0
+        if largest:
+            spread = largest * np.sqrt(np.average((values / largest) ** 2, weights=frequency))
         scale = 1 / spread if spread > max(_LOST_TO_ROUNDING * largest, 1e-100) else 0.0
         transform[:, j] *= scale
         done[j] = sparse.csc_array(

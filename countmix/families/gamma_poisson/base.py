@@ -11,7 +11,7 @@ from countmix.families.evaluation import Inputs, LogProbabilities, NoiseBins, bl
 from countmix.families.family import POSITIVE, Meaning, Parameter
 from countmix.families.gamma_poisson import rows
 from countmix.families.gamma_poisson.mixture import GammaPoissonMixture
-from countmix.families.loglinear import LogLinear
+from countmix.families.loglinear import LogLinear, total
 from countmix.native.jit.calls import Call, Program, invoke
 from countmix.priors import Gamma
 
@@ -26,9 +26,11 @@ def overdispersion(key: str, bound: float, power: float) -> Parameter:
     return Parameter(f"nbinom({key})", key, prior, POSITIVE, natural=np.exp)
 
 
-def pooled_means(counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+def pooled_means(
+    counts: np.ndarray, exposure: np.ndarray, frequency: np.ndarray | None
+) -> np.ndarray:
     """Each row's mean if all had the same rate."""
-    return exposure * (math.fsum(counts) / math.fsum(exposure))
+    return exposure * (total(counts, frequency) / total(exposure, frequency))
 
 
 def rough_log_excess(counts: np.ndarray, mean: np.ndarray, unit: np.ndarray) -> float:

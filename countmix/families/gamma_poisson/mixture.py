@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from countmix.families.distribution import Distribution, NormalMixture
+from countmix.families.distribution import Distribution, GivenMeans, NormalMixture
 from countmix.families.gamma_poisson import sums
 from countmix.native.jit.calls import run
 
 
 @dataclass(frozen=True)
-class GammaPoissonMixture(Distribution):
+class GammaPoissonMixture(GivenMeans):
     """`log_mean` is by (draw, row, node), and the other arrays broadcast to that."""
 
     log_mean: np.ndarray
@@ -96,6 +96,19 @@ class GammaPoissonMixture(Distribution):
         """The noise's probability of lying below the top of the count's bin."""
         _, high = self._edges(counts)
         return self._averaged(special.ndtr((high - self.noise_mean) / self.noise_sd))
+
+    def log_at_least(self, counts: np.ndarray) -> np.ndarray:
+        """The noise's probability of lying above the bin of the count before."""
+        return special.log_ndtr(-self.noise_edge(counts - 1))
+
+    def capped(self, upper: int) -> GammaPoissonMixture:
+        """The means stay those before the cap."""
+        return replace(self, upper=float(upper))
+
+    def entries(self, marked: np.ndarray) -> GammaPoissonMixture:
+        """Each keeps its mean and size."""
+        log_size = np.broadcast_to(self.log_size, self.log_mean.shape)
+        return replace(self, log_mean=self.log_mean[marked][None], log_size=log_size[marked][None])
 
     def noise_bin(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Accurate in both tails."""

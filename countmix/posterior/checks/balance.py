@@ -20,11 +20,13 @@ _DRAWS = 40
 def imbalance(posterior: Posterior) -> list[str]:
     """A warning if every one of a few draws misses the total on one side, and most by far."""
     design = posterior.design
-    observed = design.counts.sum()
+    frequency = design.rows.frequency
+    times = np.ones(len(design.rows)) if frequency is None else frequency
+    observed = design.counts @ times
     if not isinstance(design.family, LogLinear) or observed < _LEAST_TOTAL:
         return []
     predictor = Predictor(posterior, posterior.training, "fitted", 0, _DRAWS)
-    totals = sum(predictor.distribution(part).mean().sum(axis=1) for part in predictor.chunks())
+    totals = sum(predictor.distribution(part).mean() @ times[part] for part in predictor.chunks())
     ratios = np.asarray(totals) / observed
     ratio = float(np.median(ratios))
     if ratios.min() <= 1 <= ratios.max() or 1 / _LARGEST_RATIO < ratio < _LARGEST_RATIO:

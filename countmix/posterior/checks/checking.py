@@ -22,6 +22,10 @@ _REPLICATES = (200, 1_000)
 _VALUES = 2_000_000
 _VERDICTS = {
     "zeros": ("fewer zeros than the model expects", "more zeros than the model expects"),
+    "smallest": (
+        "fewer counts at lower than the model expects",
+        "more counts at lower than the model expects",
+    ),
     "dispersion": (
         "counts vary less than the model expects",
         "counts vary more than the model expects",
@@ -38,6 +42,8 @@ _VERDICTS = {
 def _neighbours(posterior: Posterior) -> tuple[np.ndarray, np.ndarray] | None:
     """Pairs of successive rows: in an AR(1) series, or else within the factor with most levels."""
     design = posterior.design
+    if design.options.freq_weights:  # A table has lost the order of its observations.
+        return None
     if design.series:
         series, times = design.series.locate(design.rows)
     elif design.random:
@@ -56,10 +62,10 @@ def _neighbours(posterior: Posterior) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _statistics(
-    counts: np.ndarray, mean: np.ndarray, variance: np.ndarray, pairs: tuple | None
+    counts: np.ndarray, mean: np.ndarray, variance: np.ndarray, pairs: tuple | None, lower: int
 ) -> dict[str, np.ndarray]:
     found = {
-        "zeros": np.mean(counts == 0, axis=1),
+        "smallest" if lower else "zeros": np.mean(counts == lower, axis=1),
         "dispersion": counts.var(axis=1) / np.maximum(counts.mean(axis=1), 1e-300),
         "largest": counts.max(axis=1),
     }
@@ -117,7 +123,9 @@ def _totals_row(bins: Bins, counts: np.ndarray, copies: np.ndarray) -> tuple:
 
 def check(posterior: Posterior, seed: int) -> pd.DataFrame:
     """Statistics of the data, beside their values in counts simulated from the fit."""
+    posterior = posterior.expanded("check()")
     counts = posterior.design.counts
+    lower = posterior.design.lower
     pairs = _neighbours(posterior)
     predictors = predictor_bins(posterior.design)
 
@@ -130,8 +138,8 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
         copies = simulate(predictor)
         data = np.broadcast_to(counts, copies.shape)
         return _Replicates(
-            observed=pd.DataFrame(_statistics(data, mean, variance, pairs)),
-            simulated=pd.DataFrame(_statistics(copies, mean, variance, pairs)),
+            observed=pd.DataFrame(_statistics(data, mean, variance, pairs, lower)),
+            simulated=pd.DataFrame(_statistics(copies, mean, variance, pairs, lower)),
             totals=[bins.totals(copies) for bins in predictors],
         )
 
@@ -186,8 +194,9 @@ def quantile_residuals(posterior: Posterior, seed: int) -> np.ndarray:
 
 def count_frequencies(posterior: Posterior, seed: int, most_bins: int = 40) -> pd.DataFrame:
     """How often each count, or range of counts, occurs in the data and in simulations from the fit."""
+    posterior = posterior.expanded("The rootogram")
     counts = posterior.design.counts
-    start = 0 if counts.min() < 0.2 * counts.max() else counts.min()
+    start = posterior.design.lower if counts.min() < 0.2 * counts.max() else counts.min()
     width = np.ceil((np.quantile(counts, 0.99) - start + 1) / most_bins)
     starts = start + width * np.arange(min(most_bins + 1, (counts.max() - start) // width + 1))
 

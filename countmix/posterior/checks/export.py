@@ -69,6 +69,10 @@ def _parameters(posterior: Posterior, draws: np.ndarray) -> Iterator[_Variable]:
         for a, name in enumerate(term.names):
             values = posterior[f"effects/{k}"][kept, :, a]
             yield _Variable(f"{name}|{term.name}", values, {dimension: term.groups.labels})
+    for k, term in enumerate(design.zero.random if design.zero else []):
+        dimension = f"{term.name} level" if term.name in taken else term.name
+        values = posterior[f"zero/effects/{k}"][kept]
+        yield _Variable(f"zero(Intercept)|{term.name}", values, {dimension: term.groups.labels})
 
 
 def _log_likelihood(posterior: Posterior, draws: np.ndarray) -> np.ndarray:
@@ -92,6 +96,8 @@ def to_arviz(posterior: Posterior, log_likelihood: bool, predictive: bool) -> An
             f"to_arviz() needs ArviZ, which the extra 'arviz' installs: {error}"
         ) from error
 
+    if log_likelihood or predictive:  # ArviZ takes each row for one observation.
+        posterior = posterior.expanded("to_arviz(), with log_likelihood or predictive,")
     design = posterior.design
     run = posterior.run
     serial = design.series and log_likelihood
@@ -125,6 +131,10 @@ def to_arviz(posterior: Posterior, log_likelihood: bool, predictive: bool) -> An
     if predictive:
         groups["posterior_predictive"] = {response: by_chain(_predictive(posterior, draws))}
     groups["observed_data"] = {response: design.counts.astype(np.int64)}
+    if design.rows.frequency is not None:
+        weights = _Names([], taken=[*exported, response]).give("freq_weights")
+        groups["constant_data"] = {weights: design.rows.frequency}
+        dims[weights] = [row]
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)

@@ -38,7 +38,8 @@ class Score:
 
     Attributes:
         method: How rows were held out.
-        pointwise: Each row's log predictive probability.
+        pointwise: Each row's log predictive probability. With `freq_weights` it is that of one of
+            the row's observations.
         pareto_k: From `loo()`, each row's Pareto shape. Its score is unreliable above
             `min(1 - 1 / log10(draws), 0.7)`.
     """
@@ -47,29 +48,39 @@ class Score:
     pointwise: pd.Series
     pareto_k: pd.Series | None
     _counts: np.ndarray = field(compare=False)
-    _units: np.ndarray = field(compare=False)  # What was held out together.
+    _units: np.ndarray | None = field(compare=False)  # What was held out together, if anything.
     _largest_k: float = field(default=_LARGEST_PARETO_K, compare=False)
+    _frequency: np.ndarray | None = field(default=None, compare=False)
+
+    @property
+    def _times(self) -> np.ndarray:
+        return np.ones(len(self.pointwise)) if self._frequency is None else self._frequency
+
+    def _standard_error(self, values: np.ndarray) -> float:
+        """Of the sum of some values by row, over the observations."""
+        times = self._times
+        centred = values - np.average(values, weights=times)
+        if self._units is None:
+            size = times.sum()
+            return float(np.sqrt(size / (size - 1) * (times @ centred**2)))
+        totals = np.bincount(self._units, times * centred)
+        return float(np.sqrt(len(totals) * totals.var(ddof=1)))
 
     @property
     def elpd(self) -> float:
-        """The sum over rows."""
-        return float(self.pointwise.sum(skipna=False))
+        """The sum over rows, each taken as often as it occurred."""
+        return float(np.sum(self.pointwise.to_numpy() * self._times))
 
     @property
     def se(self) -> float:
         """The standard error of `elpd`."""
-        return _standard_error(self.pointwise.to_numpy(), self._units)
+        return self._standard_error(self.pointwise.to_numpy())
 
     def __repr__(self) -> str:
         return (
             f"Score({self.method}: elpd={self.elpd:.1f}, se={self.se:.1f}, "
             f"rows={len(self.pointwise)})"
         )
-
-
-def _standard_error(values: np.ndarray, units: np.ndarray) -> float:
-    totals = np.bincount(units, values - values.mean())
-    return float(np.sqrt(len(totals) * totals.var(ddof=1)))
 
 
 def log_likelihoods(posterior: Posterior) -> Iterator[tuple[Any, np.ndarray]]:
@@ -116,15 +127,22 @@ def loo(posterior: Posterior) -> Score:
         pd.Series(scores, index, name="elpd"),
         pd.Series(shapes, index, name="pareto_k"),
         design.counts,
-        np.arange(len(index)),
+        None,
         pareto_threshold(draws),
+        design.rows.frequency,
     )
 
 
 def _score_fold(
-    source: Source, run: Run, held_out: np.ndarray, counts: np.ndarray
+    source: Source, run: Run, times: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
-    design = Design(replace(source, data=source.data[~held_out]))
+    """`times` says how many of each row's observations are held out."""
+    held_out = times > 0
+    if name := source.options.freq_weights:
+        left = source.data.assign(**{name: source.data[name] - times})
+    else:
+        left = source.data[~held_out]
+    design = Design(replace(source, data=left))
     posterior = fit_design(design, run, cores=1, progress=False)
     rows = encode(
         design, source.data[held_out], also=design.series.expressions if design.series else ()
@@ -144,32 +162,68 @@ def conditioned(posterior: Posterior, rows: Any, random: str, seed: int) -> Pred
     return predictor
 
 
+def _units(design: Design, by: str) -> np.ndarray:
+    """Each row's level of `by`."""
+    data = design.rows.data
+    names = [by] if by in data else str(by).split(":")
+    for name in set(names) - set(data):
+        raise DataError(
+            f"by={name!r} is not a column that the model uses. {suggestion(name, data)}"
+        )
+    columns = [data[name] for name in names]
+    return Groups(names, columns, []).find(columns)
+
+
+def _folds(design: Design, k: int, units: np.ndarray | None, seed: int) -> list[np.ndarray]:
+    """For each fold, how many of each row's observations it holds."""
+    rng = np.random.default_rng(seed)
+    frequency = design.rows.frequency
+    if frequency is None or units is not None:
+        units = np.arange(len(design.rows)) if units is None else units
+        k = whole_number("k", k, 2, int(units.max()) + 1)
+        fold = (rng.permutation(units.max() + 1) % k)[units]
+        return [
+            fold == j if frequency is None else np.where(fold == j, frequency, 0) for j in range(k)
+        ]
+    folds = []
+    left = frequency
+    for remaining in range(whole_number("k", k, 2, design.rows.observations), 0, -1):
+        folds.append(rng.multivariate_hypergeometric(left, left.sum() // remaining))
+        left = left - folds[-1]
+    return folds
+
+
+def _fold_source(design: Design) -> Source:
+    """The rows in use, with any frequencies as numbers that a fold may lower."""
+    data = design.rows.data.set_axis(design.rows.index)
+    if name := design.options.freq_weights:
+        read = design.namespace.columns([design.response, *design.mean_factors, *design.offsets])
+        if name in read + design.group_columns():
+            raise DataError(
+                f"kfold() lowers freq_weights={name!r}, which the model also reads. Fit with a "
+                "copy of that column as freq_weights."
+            )
+        data = data.assign(**{name: design.rows.frequency})
+    return replace(design.source, data=data, saved_priors={})
+
+
 def kfold(
     posterior: Posterior, k: int, by: str | None, seed: int, **resources: Any
 ) -> tuple[Score, list[str]]:
     """Refit without each fold in turn. Also returns the folds' convergence warnings."""
     design = posterior.design
     rows = posterior.design.rows
-    units = np.arange(len(rows))
-    if by is not None:
-        names = [by] if by in rows.data else str(by).split(":")
-        for name in set(names) - set(rows.data):
-            raise DataError(
-                f"by={name!r} is not a column that the model uses. {suggestion(name, rows.data)}"
-            )
-        columns = [rows.data[name] for name in names]
-        units = Groups(names, columns, []).find(columns)
-    k = whole_number("k", k, 2, int(units.max()) + 1)
-    fold = (np.random.default_rng(seed).permutation(units.max() + 1) % k)[units]
-    source = replace(design.source, data=rows.data.set_axis(rows.index), saved_priors={})
+    units = None if by is None else _units(design, by)
+    folds = _folds(design, k, units, seed)
+    source = _fold_source(design)
     tasks = [
         (
             source,
             replace(posterior.run, seed=derived_seed(posterior.run.seed, j)),
-            fold == j,
-            design.counts[fold == j],
+            times,
+            design.counts[times > 0],
         )
-        for j in range(k)
+        for j, times in enumerate(folds)
     ]
     scores = np.zeros(len(rows))
     concerns = []
@@ -181,17 +235,19 @@ def kfold(
         if isinstance(outcome, BaseException):
             raise outcome
         fold_scores, fold_concerns = outcome
-        scores[fold == j] = fold_scores
+        held_out = folds[j] > 0
+        scores[held_out] += folds[j][held_out] * fold_scores
         concerns += [f"In fold {j + 1} of {k}: {text}" for text in fold_concerns]
+    if rows.frequency is not None:
+        scores /= rows.frequency
     if (lost := np.isnan(scores)).any():
         warn(
             f"The other folds cannot estimate rows {few(rows.index[lost])}, so their scores and "
             f"elpd are NaN. {NOT_ESTIMABLE}"
         )
     method = f"{k}-fold" + (f" by {by}" if by else "")
-    return Score(
-        method, pd.Series(scores, rows.index, name="elpd"), None, design.counts, units
-    ), concerns
+    pointwise = pd.Series(scores, rows.index, name="elpd")
+    return Score(method, pointwise, None, design.counts, units, _frequency=rows.frequency), concerns
 
 
 def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
@@ -215,6 +271,11 @@ def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
                 f"{name!r} and {first_name!r} were fitted to different data ({len(index)} and "
                 f"{len(wanted)} rows), so their scores cannot be compared."
             )
+        if not np.array_equal(score._times[order], first._times):
+            raise DataError(
+                f"{name!r} and {first_name!r} have different freq_weights, so their scores cannot "
+                "be compared."
+            )
         if score.method != first.method:
             raise ValueError(
                 f"{name!r} was scored by {score.method}, but {first_name!r} by {first.method}."
@@ -223,7 +284,7 @@ def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
     names = sorted(scores, key=lambda name: np.nan_to_num(-scores[name].elpd, nan=np.inf))
     gaps = [aligned[name] - aligned[names[0]] for name in names]
     rows = [
-        (scores[name].elpd, scores[name].se, gap.sum(), _standard_error(gap, first._units))
+        (scores[name].elpd, scores[name].se, np.sum(gap * first._times), first._standard_error(gap))
         for name, gap in zip(names, gaps, strict=True)
     ]
     return pd.DataFrame(

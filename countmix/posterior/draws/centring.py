@@ -80,6 +80,17 @@ def _centre_factor(
     arrays[f"tail/{k}"] = raw[f"tail/{term.name}"][:, 0]
 
 
+def _zero_part(design: Design, raw: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Its effects are normal intercepts, so they have no mean to move and no unit to restore."""
+    if design.zero is None:
+        return {}
+    arrays = {"zero/coefficients": raw["zero/coefficients"] @ design.zero.fixed.transform.T}
+    for k, term in enumerate(design.zero.random):
+        arrays[f"zero/effects/{k}"] = raw[f"zero/value/{term.name}"][..., 0]
+        arrays[f"zero/sd/{k}"] = np.abs(raw[f"zero/spread/{term.name}"][:, 0, 0])
+    return arrays
+
+
 def report(design: Design, run: Run, raw: dict[str, np.ndarray]) -> Posterior:
     """Takes over the arrays in `raw`."""
     if raw["strain"].max() > _MOST_STRAIN:
@@ -103,4 +114,4 @@ def report(design: Design, run: Run, raw: dict[str, np.ndarray]) -> Posterior:
         _centre_factor(design, k, raw, basis, arrays)
     fixed = arrays["coefficients"][:, design.columns - len(design.fixed.names) :]
     fixed[:] = fixed @ design.fixed.transform.T
-    return Posterior(design, run, arrays)
+    return Posterior(design, run, arrays | _zero_part(design, raw))

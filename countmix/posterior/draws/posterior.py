@@ -34,6 +34,11 @@ class Posterior:
         series = self.design.series
         return encode(self.design, also=series.expressions if series else ())
 
+    def expanded(self, purpose: str) -> Posterior:
+        """The same draws, for the design with each row repeated as often as it occurred."""
+        design = self.design.expanded(purpose)
+        return self if design is self.design else Posterior(design, self.run, self.arrays)
+
     def some_draws(self, most: float = np.inf, with_levels: bool = False) -> np.ndarray:
         """Evenly spaced draws, equally many a chain; optionally only those that kept the levels."""
         draws = (self["kept"] if with_levels else np.arange(len(self))).reshape(self.run.chains, -1)
@@ -73,6 +78,16 @@ class Posterior:
                 for name, values in self._random(k).items()
             },
             "noise": noise | dict(zip(design.dispersion.names, self["dispersion"].T, strict=True)),
+            **self._zero_groups(),
+        }
+
+    def _zero_groups(self) -> dict[str, dict[str, np.ndarray]]:
+        zero = self.design.zero
+        if zero is None:
+            return {}
+        return {
+            "zero": dict(zip(zero.fixed.names, self["zero/coefficients"].T, strict=True)),
+            "zero random": {name: self[f"zero/sd/{k}"] for k, name in enumerate(zero.sd_names)},
         }
 
     @cached_property

@@ -143,5 +143,9 @@ def prior_draws(design: Design, size: int, seed: int) -> Posterior:
         size * (design.columns + 100 + sum(len(t.groups) * len(t.names) for t in design.random)),
         "The prior draws",
     )
-    raw = raw_prior(assemble(design), size, np.random.default_rng(seed))
+    arrays = assemble(design)
+    rng = np.random.default_rng(seed)
+    raw = raw_prior(arrays, size, rng)
+    if arrays.zero:
+        raw |= {f"zero/{name}": x for name, x in raw_prior(arrays.zero.arrays, size, rng).items()}
     return report(design, Run(size, 0, 1, 1, seed), raw)

@@ -66,6 +66,7 @@ class _Averager:
         self,
         posterior: Posterior,
         members: np.ndarray,
+        frequency: np.ndarray | None,
         at: Mapping[str, Any],
         random: str,
         settings: int,
@@ -73,6 +74,7 @@ class _Averager:
         design = posterior.design
         self.posterior = posterior
         self.random = random
+        self.frequency = frequency
         self.notes: list[str] = []
         self.exposure = design.exposure[members]
         self.data = groups = design.rows.data.iloc[members]
@@ -108,9 +110,12 @@ class _Averager:
         expected = self._predictor(rows, self.most_draws).expected()
         return np.where(rows.estimable, expected, np.nan)
 
+    def _over_rows(self, values: np.ndarray) -> np.ndarray:
+        return np.average(values, axis=1, weights=self.frequency)
+
     def _mean_at(self, reading: Reading, level: Level) -> np.ndarray:
         values = pd.Series([level.value] * len(self.data), self.data.index)
-        return self._expected(self._changed(reading.name, values, reading.smooth)).mean(axis=1)
+        return self._over_rows(self._expected(self._changed(reading.name, values, reading.smooth)))
 
     def contrasts(self, reading: Reading) -> _Effects:
         means = np.column_stack([self._mean_at(reading, level) for level in reading.levels])
@@ -150,7 +155,7 @@ class _Averager:
         low, high = observed.min(), observed.max()
         log_ratio = self._log_ratios(reading.name, [low, high], reading.steps)
         coefficient = log_ratio / (float(high) - float(low))
-        mean = self._expected(self.rows).mean(axis=1, keepdims=True)
+        mean = self._over_rows(self._expected(self.rows))[:, None]
         if np.isnan(mean).all():
             coefficient[:] = np.nan
         return _Effects(["per unit"], _ratio(coefficient), mean * self._at_used_draws(coefficient))
@@ -162,13 +167,13 @@ class _Averager:
         self.notes += ends.notes
         below = self._expected(self._changed(name, ends.low, reading.steps))
         above = self._expected(self._changed(name, ends.high, reading.steps))
-        slope = np.mean((above - below) / np.where(ends.width > 0, ends.width, np.inf), axis=1)
+        slope = self._over_rows((above - below) / np.where(ends.width > 0, ends.width, np.inf))
         if self.posterior.design.fixed.aliases:  # A short step could hide in an alias's slack.
             far = long_span(self.data[name], observed)
             if not self._changed(name, far.high, reading.steps).estimable.all():
                 slope[:] = np.nan
         with np.errstate(over="ignore"):
-            log_ratio = slope / np.maximum((above + below).mean(axis=1) / 2, 1e-300)
+            log_ratio = slope / np.maximum(self._over_rows(above + below) / 2, 1e-300)
         label = "per day" if table.is_time(observed) else "per unit"
         return _Effects([label], _ratio(log_ratio)[:, None], slope[:, None])
 
@@ -219,10 +224,12 @@ def average_effects(
     notes: list[str] = []
     missing: list[str] = []
     for key, members in groups.items() if settings else ():
+        frequency = None if design.rows.frequency is None else design.rows.frequency[members]
         if len(members) > MOST_ROWS:
             order_by = np.array([design.exposure, design.counts])[:, members]
-            members = members[spread_sample(order_by, MOST_ROWS)]
-        averager = _Averager(posterior, members, at, random, settings * len(groups))
+            members = members[spread_sample(order_by, MOST_ROWS, frequency)]
+            frequency = None
+        averager = _Averager(posterior, members, frequency, at, random, settings * len(groups))
         keys = key if isinstance(key, tuple) else (key,)
         for reading in readings:
             for effects in averager.effects(reading):

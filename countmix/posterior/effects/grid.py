@@ -62,7 +62,11 @@ def spaced(column: pd.Series, points: int, fill: bool) -> pd.Index:
     return pd.Index(pd.Series(np.linspace(0, 1, points)) * (values[-1] - values[0]) + values[0])
 
 
-def _typical(column: pd.Series) -> Any:
+def _typical(design: Design, name: str) -> Any:
+    rows = design.rows
+    if rows.frequency is not None and not table.is_time(rows.data[name]):
+        return np.average(rows.data[name], weights=rows.frequency)
+    column = rows.data[name].iloc[rows.repeats]
     return (
         column.sort_values().iloc[len(column) // 2]
         if isinstance(column.dtype, pd.PeriodDtype)
@@ -70,9 +74,12 @@ def _typical(column: pd.Series) -> Any:
     )
 
 
-def spread_sample(keys: np.ndarray, size: int) -> np.ndarray:
-    """Row numbers that cover the rows evenly in the order of `keys`."""
+def spread_sample(keys: np.ndarray, size: int, frequency: np.ndarray | None = None) -> np.ndarray:
+    """Row numbers that cover the rows evenly in the order of `keys`; frequent rows may repeat."""
     order = np.lexsort(keys)
+    if frequency is not None:
+        ends = np.cumsum(frequency[order])
+        return order[np.searchsorted(ends, (np.arange(size) + 0.5) * ends[-1] / size, "right")]
     return (
         order[((np.arange(size) + 0.5) * len(order) / size).astype(int)]
         if size < len(order)
@@ -134,7 +141,7 @@ class Grid:
         The exception is a factor in `by` that has a random effect of its own: its curves are those
         of its levels.
         """
-        whole = [term.name for term in self._design.random]
+        whole = [term.name for term in self._design.all_random()]
         return [
             name
             for name in self.axes
@@ -149,7 +156,7 @@ class Grid:
         chosen = self._chosen_groups()
         kept_groups = [name for name in design.group_columns() if name not in chosen]
         varied = dict.fromkeys([*(kept_groups if self._uses_groups else []), *averaged])
-        others, weights = self._others(data[list(varied)])
+        others, weights = self._others(data[list(varied)], design.rows.frequency)
         size = int(np.prod(self.shape, dtype=float))
         if size * len(others) > _MOST_ROWS:
             raise DataError(
@@ -161,7 +168,7 @@ class Grid:
         rows = pd.concat([settings, observed[averaged]], axis=1)
         for name in self._predictors:
             if name not in rows:
-                rows[name] = _typical(data[name])
+                rows[name] = _typical(design, name)
         groups = (
             pd.concat([settings[chosen], observed[kept_groups]], axis=1)
             if self._uses_groups
@@ -173,11 +180,12 @@ class Grid:
         """Rounding and dispersion depend on exposure, so stay at a usual one and divide by it."""
         design = self._design
         if not self._exposures:
-            return np.full(len(settings), np.exp(np.log(design.exposure).mean()))
+            usual = np.exp(np.average(np.log(design.exposure), weights=design.rows.frequency))
+            return np.full(len(settings), usual)
         parts = settings[self._exposures].copy()
         for name in design.namespace.columns(design.offsets):
             if name not in parts:
-                parts[name] = _typical(design.rows.data[name])
+                parts[name] = _typical(design, name)
         return read_exposure(design.offsets, as_rows(design, parts))
 
     def _average_aliased_numbers(self, averaged: list[str]) -> None:
@@ -189,7 +197,7 @@ class Grid:
         tied = []
         for name in self._predictors:
             if name not in averaged and name not in self.axes:
-                at_mean = with_column(data, name, _typical(design.rows.data[name]))
+                at_mean = with_column(data, name, _typical(design, name))
                 if not encode_changed(design, at_mean, None, exposure).estimable.all():
                     tied.append(name)
         if tied:
@@ -241,16 +249,20 @@ class Grid:
             return spaced(
                 column, points if len(self.terms) == 1 else int(np.sqrt(12 * points)), self._fill
             )
+        column = column.iloc[self._design.rows.repeats]
         return pd.Index(column.quantile([0.25, 0.5, 0.75], interpolation="nearest").unique())
 
     @staticmethod
-    def _others(data: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    def _others(
+        data: pd.DataFrame, frequency: np.ndarray | None
+    ) -> tuple[pd.DataFrame, np.ndarray]:
         if not data.shape[1]:
             return pd.DataFrame(index=[0]), np.ones(1)
         codes = np.array([positions(distinct_values(data[name]), data[name]) for name in data])
-        _, first, counts = np.unique(codes, axis=1, return_index=True, return_counts=True)
+        _, first, kind = np.unique(codes, axis=1, return_index=True, return_inverse=True)
+        counts = np.bincount(kind.ravel(), frequency)
         if len(first) > _MOST_AVERAGED:
-            first = spread_sample(codes, _MOST_AVERAGED)
+            first = spread_sample(codes, _MOST_AVERAGED, frequency)
             counts = np.ones(_MOST_AVERAGED, int)
         return data.iloc[first], counts / counts.sum()
 

@@ -13,7 +13,8 @@ _MOST_MAP_POINTS = 600
 
 def observed_rates(design: Design, grid: Grid, by: list[str], cumulative: bool) -> pd.DataFrame:
     """Total count over total exposure at each value of the grid's terms, or in bins of equal size."""
-    data = design.rows.data
+    repeats = design.rows.repeats
+    data = design.rows.data[[*by, *grid.terms]].iloc[repeats].reset_index(drop=True)
     keys = []
     for name in grid.terms:
         many = (
@@ -28,7 +29,7 @@ def observed_rates(design: Design, grid: Grid, by: list[str], cumulative: bool) 
             keys.append(data[name])
     groups = [key.rename(None) for key in [*(data[name] for name in by), *keys]]
     totals = (
-        pd.DataFrame({"count": design.counts, "exposure": design.exposure})
+        pd.DataFrame({"count": design.counts[repeats], "exposure": design.exposure[repeats]})
         .groupby(groups, observed=True)
         .sum()
     )

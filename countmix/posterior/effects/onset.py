@@ -10,6 +10,7 @@ from scipy import special
 
 from countmix.design.data import table
 from countmix.errors import DataError, one_of
+from countmix.families.choice import with_zeros
 from countmix.posterior.draws.intervals import interval
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.curves import along
@@ -34,6 +35,13 @@ def _links(posterior: Posterior, grid: Grid, predictor: Predictor) -> np.ndarray
     rows.data = rows.data.loc[[0] * steps].reset_index(drop=True).assign(**{name: grid.axes[name]})
     rows.index = rows.data.index
     return links(predictor.at("rho"), series.snap(np.diff(series.locate(rows)[1], prepend=-np.inf)))
+
+
+def _zero_part_effects(predictor: Predictor, uniforms: np.ndarray) -> np.ndarray:
+    """By draw and subject. The effects of all its factors add up to one normal."""
+    assert predictor.zero is not None
+    variance = sum(sd**2 for sd in predictor.zero.sds if predictor.random == "population")
+    return np.sqrt(variance) * special.ndtri(uniforms)
 
 
 def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
@@ -80,6 +88,11 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
                 within_bin = np.maximum(zero * for_noise[:, step], 1e-300)
                 noise = noise_mean + noise_sd * special.ndtri(within_bin)
             else:
+                if predictor.zero and rows.zero:
+                    # Without AR(1) the points for the noise are free.
+                    logit = predictor.zero.known(rows.zero.take([step]))
+                    logit = logit + _zero_part_effects(predictor, for_noise[:, 0])
+                    subjects = with_zeros(subjects, logit)
                 zero = subjects.cdf(zero_count)
             chance = chance * zero
             out[:, row] = chance.mean(axis=1)
@@ -97,6 +110,8 @@ def onset(
 ) -> pd.DataFrame:
     """One row for each group."""
     one_of("random", random, ("population", "typical"))
+    if lower := posterior.design.lower:
+        raise ValueError(f"onset() follows zeros, and under lower={lower} there are none.")
     name = grid.terms[0]
     times = grid.axes[name]
     if len(grid.terms) > 1 or grid.labels[name] or not times.is_monotonic_increasing:

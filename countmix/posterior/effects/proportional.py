@@ -17,6 +17,8 @@ def is_proportional(reading: Reading) -> bool:
         *(code for own in design.smooths for code in (*own.axes, *own.by, *own.times)),
         *(code for own in design.random for linear in own.linears for code in linear.factors),
     ]
+    if design.zero:
+        elsewhere += design.zero.fixed.linear.factors
     if reading.name in columns(elsewhere):
         return False
     # The user's dispersion terms leave the mean alone, but can make a row one that is not estimable.

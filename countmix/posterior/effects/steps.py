@@ -141,6 +141,7 @@ class Reading:
             self.smooth = []
         elif kinds.max() >= _FEW and not discrete and self._compares_columns():
             # As in `x > z`, each row has a threshold of its own.
+            column = column.iloc[design.rows.repeats]
             quartiles = column.quantile([0.25, 0.75], interpolation="nearest").unique()
             self.levels = [Level(value, _shown(value)) for value in quartiles]
             return

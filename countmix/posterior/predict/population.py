@@ -11,7 +11,7 @@ from countmix.posterior.draws.posterior import Posterior
 _LEFT_OVER = 2e-3
 
 
-def _hashed_uniform(keys: np.ndarray) -> np.ndarray:
+def hashed_uniform(keys: np.ndarray) -> np.ndarray:
     """SplitMix64's output function: the same key gives the same number in any batch of rows."""
     keys = keys * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
@@ -70,4 +70,4 @@ class Population:
         keys = (levels[:, None] * draws + np.arange(draws)[:, None, None]) * (size + 1) + np.arange(
             size + 1
         )
-        return self.from_uniforms(_hashed_uniform(keys.astype(np.uint64) + np.uint64(seed)))
+        return self.from_uniforms(hashed_uniform(keys.astype(np.uint64) + np.uint64(seed)))

@@ -16,7 +16,7 @@ from countmix.native.threads import taking_turns
 from countmix.posterior.draws.intervals import interval, tails, tamed
 from countmix.posterior.predict.predictor import Predictor
 
-_WHICH = ("mean", "median", "variance", "latent", "linear")
+_WHICH = ("mean", "median", "variance", "zero", "latent", "linear")
 _USUAL_COUNTS = 2_000
 _MOST_COUNTS = 50_000
 
@@ -52,12 +52,14 @@ class Prediction:
     def _by_draw(self, distribution: Distribution) -> np.ndarray:
         if self._which == "latent":
             return distribution.linear_predictor()
+        if self._which == "zero":
+            return distribution.zero_chance()
         if self._which == "median":
             return distribution.quantile(0.5, by_draw=True)
         return distribution.variance() if self._which == "variance" else distribution.mean()
 
     def _averageable(self, draws: np.ndarray) -> np.ndarray:
-        if self._which == "latent":
+        if self._which in ("latent", "zero"):
             return draws
         if self._which == "median":
             return tamed(draws)  # Whole numbers: a rare 1 among zeros is not wild.
@@ -66,6 +68,8 @@ class Prediction:
     def _point(self, distribution: Distribution) -> np.ndarray:
         if self._which == "median":
             return distribution.quantile(0.5)
+        if self._which == "zero":
+            return distribution.cdf(np.zeros(1)).mean(axis=0)
         if self._which == "variance":
             mean, variance = map(self._averageable, distribution.moments())
             return variance.mean(axis=0) + mean.var(axis=0)
@@ -101,12 +105,12 @@ class Prediction:
         parts = [np.zeros((6, 0))]
         for part in predictor.chunks():
             distribution = predictor.distribution(part)
-            drawn = self._draw_new and bool(predictor.populations)
+            drawn = self._draw_new and predictor.has_new_levels
             draws = self._by_draw(
                 predictor.distribution(part, draw_new=True) if drawn else distribution
             )
             usable = self._averageable(draws)
-            exact = drawn and self._which in ("mean", "latent")
+            exact = self._which == "zero" or (drawn and self._which in ("mean", "latent"))
             mean = self._point(distribution) if exact else usable.mean(axis=0)
             bounds = [*interval(draws, alpha), *map(distribution.quantile, ends)]
             parts.append(np.array([mean, usable.std(axis=0), *bounds]))

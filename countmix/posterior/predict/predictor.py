@@ -11,12 +11,14 @@ import numpy as np
 
 from countmix.design.encode import Encoded
 from countmix.errors import one_of
+from countmix.families.choice import with_zeros
 from countmix.families.distribution import Distribution, NormalMixture
 from countmix.families.family import MOST_COMPONENTS
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.posterior.draws.fitting import derived_seed
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.predict.population import Population
+from countmix.posterior.predict.zero_part import ZeroPredictor
 
 RANDOM = ("fitted", "typical", "population")
 _CHUNK = 1_000_000
@@ -68,6 +70,7 @@ class Predictor:
             for k, levels in enumerate(rows.levels)
             if random == "population" or (random == "fitted" and np.any(levels < 0))
         }
+        self.zero = ZeroPredictor(posterior, self.draws, random, seed) if rows.zero else None
         self.family = posterior.design.family
         self._family_draws = {key: self.at(key) for key in (*self.family.stored(), "dispersion")}
         self.between_nodes = "joint"  # See `Smooth.add_beyond_basis`.
@@ -83,6 +86,12 @@ class Predictor:
     def at(self, name: str) -> np.ndarray:
         """A parameter at these draws."""
         return self.posterior[name][self.draws]
+
+    @property
+    def has_new_levels(self) -> bool:
+        """Whether any effect, in either part, is to be drawn or averaged over."""
+        in_zero_part = self.zero and self.rows.zero and self.zero.has_new_levels(self.rows.zero)
+        return bool(self.populations or in_zero_part)
 
     @property
     def components(self) -> int:
@@ -142,7 +151,7 @@ class Predictor:
         dispersion: np.ndarray,
         draws: slice = slice(None),
     ) -> Distribution:
-        """The family's distribution for a known linear predictor, at a slice of these draws."""
+        """The count part's distribution for a known linear predictor, at a slice of these draws."""
         parameters = {key: values[draws] for key, values in self._family_draws.items()}
         return self.family.distribution(linear, exposure, dispersion, parameters)
 
@@ -157,6 +166,9 @@ class Predictor:
         if not draw_new:
             for effect in self._unknown_effects(rows):
                 distribution = distribution.add_effect(effect)
+        if self.zero and rows.zero:
+            logit = self.zero.drawn(rows.zero) if draw_new else self.zero.averaged(rows.zero)
+            return with_zeros(distribution, logit)
         return distribution
 
     def _unknown_effects(self, rows: Encoded) -> Iterator[NormalMixture]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from countmix.design.encode import Encoded
 from countmix.design.terms.series import arrange
+from countmix.families.choice import with_zeros
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.predict.predictor import Predictor
 from countmix.posterior.predict.serial import correlate
@@ -32,6 +33,8 @@ def simulate(predictor: Predictor, serial: bool = True) -> np.ndarray:
     for start in range(0, len(values), size):
         draws = slice(start, start + size)
         distribution = predictor.given_linear(values[draws], rows.exposure, rows.dispersion, draws)
+        if predictor.zero and rows.zero:
+            distribution = with_zeros(distribution, predictor.zero.drawn(rows.zero, draws))
         values[draws] = distribution.simulate(noise[draws], rng)
     return values
 

@@ -47,14 +47,15 @@ class Smooth(ABC):
                 rows.notes,
             )
             self.copies = len(self.groups)
-            if self.copies > len(rows) / 3:
+            if self.copies > rows.observations / 3:
                 raise DataError(
                     f"{self.name}: {term_name(self.by)} has {self.copies} levels in "
-                    f"{len(rows)} rows, "
+                    f"{rows.observations} rows, "
                     "and each would get its own curve. For a coefficient that "
                     "varies, write bs(x):w."
                 )
-        self.multiplier_size = float(np.sqrt(np.mean(self._multiplier(rows) ** 2)))
+        mean_square = np.average(self._multiplier(rows) ** 2, weights=rows.frequency)
+        self.multiplier_size = float(np.sqrt(mean_square))
         if not self.multiplier_size > 1e-100:
             raise DataError(f"{self.name}: {term_name(self.times)} is zero in every row.")
         places = self.places(rows)
@@ -65,7 +66,7 @@ class Smooth(ABC):
                 )
         settings = {word: rows.namespace.setting(value) for word, value in term.options.items()}
         try:
-            self._learn(places, rows.notes, **settings)
+            self._learn(places[rows.repeats], rows.notes, **settings)
         except DataError:
             raise
         except (ValueError, TypeError) as error:
