@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from countmix.families.loglinear import LogLinear
+from countmix.families.choice import has_log_link
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.predict.predictor import Predictor
 
@@ -23,7 +23,7 @@ def imbalance(posterior: Posterior) -> list[str]:
     frequency = design.rows.frequency
     times = np.ones(len(design.rows)) if frequency is None else frequency
     observed = design.counts @ times
-    if not isinstance(design.family, LogLinear) or observed < _LEAST_TOTAL:
+    if not has_log_link(design.family) or observed < _LEAST_TOTAL:
         return []
     predictor = Predictor(posterior, posterior.training, "fitted", 0, _DRAWS)
     totals = sum(predictor.distribution(part).mean() @ times[part] for part in predictor.chunks())
