@@ -12,6 +12,7 @@ import pandas as pd
 from countmix.design import intake
 from countmix.design.data import matrices
 from countmix.design.design import Design
+from countmix.design.r_names import refuse_r_options, refusing_r_options
 from countmix.design.source import Source
 from countmix.errors import ConvergenceWarning, caller, suggestion, warn, whole_number
 from countmix.native.numerics.algebra import one_blas_thread
@@ -46,6 +47,7 @@ def split_options(
     options: Mapping[str, Any], run: tuple[str, ...] = RUN_OPTIONS
 ) -> tuple[dict, dict]:
     """The model's options and the run's."""
+    refuse_r_options(options)
     for name in options:
         if name not in MODEL_OPTIONS + run:
             raise TypeError(f"Unknown option {name!r}. {suggestion(name, MODEL_OPTIONS + run)}")
@@ -78,6 +80,7 @@ class CountMix:
         self._build(intake.gather(formula, data, {}, columns, **split_options(options, ())[0]))
 
     @classmethod
+    @refusing_r_options
     @in_turn()
     def from_formula(
         cls,
@@ -106,7 +109,7 @@ class CountMix:
         A formula is code: it may call your own functions, so never take one from a stranger.
 
         Args:
-            formula: Fixed effects, `bs()`, `gp()`, lme4's bars, `ar1()` and `offset()`.
+            formula: Fixed effects, `bs()`, `te()`, `gp()`, lme4's bars, `ar1()` and `offset()`.
             data: A pandas or polars frame, an Arrow table, or a dict of columns.
             family: `"rounded"`, `"poisson"`, `"nbinom2"` (also `"negative_binomial"`) or
                 `"nbinom1"`; or statsmodels' `Poisson()` or `NegativeBinomial()`.

@@ -25,12 +25,29 @@ class Block:
     base: np.ndarray
     rank: int
 
+    @property
+    def sds(self) -> int:
+        """How many of the first hyperparameters are sds, which together scale that matrix."""
+        return 1
+
 
 @dataclass(frozen=True)
 class SplineBlock(Block):
     """Precision `base + penalty / sd^2`."""
 
     penalty: np.ndarray
+
+
+@dataclass(frozen=True)
+class TensorBlock(Block):
+    """Precision `base + sum_j penalties[j] / sd[j]^2`."""
+
+    penalties: np.ndarray
+    roughness: np.ndarray  # Each penalty's `rank` eigenvalues, in a basis that diagonalises all.
+
+    @property
+    def sds(self) -> int:
+        return len(self.penalties)
 
 
 @dataclass(frozen=True)

@@ -30,16 +30,23 @@ from countmix.design.terms.series import Series
 from countmix.design.terms.smooths.process import Process
 from countmix.design.terms.smooths.smooth import Smooth
 from countmix.design.terms.smooths.spline import Spline
+from countmix.design.terms.smooths.tensor import Tensor
 from countmix.design.terms.zero_part import ZeroTerms
 from countmix.design.terms.zeros import zero_cells
 from countmix.errors import DataError, FormulaError, few
 from countmix.families.choice import choose_family, dispersion_follows_fixed_effects
 from countmix.families.family import Parameter
 from countmix.formula.expression import Expression
-from countmix.formula.terms import Formula
+from countmix.formula.terms import Formula, SmoothTerm
 from countmix.priors import Density
 
 _SMOOTHS: dict[str, type[Smooth]] = {"bs": Spline, "s": Spline, "gp": Process}
+
+
+def _smooth(term: SmoothTerm, rows: Frame) -> Smooth:
+    if term.function in ("te", "ti"):
+        return Tensor(term, rows) if term.is_tensor else Spline(term, rows)
+    return _SMOOTHS[term.function](term, rows)
 
 
 class Design:
@@ -87,7 +94,8 @@ class Design:
             frequency=rows.frequency,
         )
 
-        self.smooths = [_SMOOTHS[term.function](term, rows) for term in formula.smooths]
+        self.smooths = [_smooth(term, rows) for term in formula.smooths]
+        self.remarks = [*formula.remarks, *(text for own in self.smooths for text in own.remarks)]
         if len({smooth.name for smooth in self.smooths}) < len(self.smooths):
             raise FormulaError(
                 f"Two smooths have the same form: {few(s.name for s in self.smooths)}."

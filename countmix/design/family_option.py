@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from countmix.design.r_names import family_advice
 from countmix.errors import few, warn
 
 FAMILIES = ("rounded", "poisson", "nbinom2", "nbinom1")
@@ -43,5 +44,5 @@ def family_name(option: Any) -> str:
         return _from_statsmodels(option)
     raise ValueError(
         f"family must be one of {few([*FAMILIES, *_OTHER_NAMES])}, or statsmodels' Poisson() or "
-        f"NegativeBinomial(), not {option!r}."
+        f"NegativeBinomial(), not {option!r}. {family_advice(option)}".rstrip()
     )

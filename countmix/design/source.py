@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from countmix.design.data import table
 from countmix.design.evaluation.namespace import Namespace
 from countmix.design.options import Options
 from countmix.design.terms.zero_part import parse_zero_part
@@ -36,12 +37,15 @@ class Source:
     def terms(self) -> Formula:
         """The formula's terms."""
         columns = [name for name in self.data.columns if name != self.options.freq_weights]
-        return parse(self.formula, columns, self.legacy)
+        return parse(self.formula, columns, self.legacy, self._is_labels)
 
     def zero_terms(self) -> Formula | None:
         """Those of `zero_inflation=` or `hurdle=`, if either was given."""
         option = self.options.zero_option
         return parse_zero_part(option, getattr(self.options, option)) if option else None
+
+    def _is_labels(self, name: str) -> bool:
+        return name in self.data.columns and table.is_labels(table.column(self.data, name))
 
     def dispersion_terms(self) -> list[Term] | None:
         """Those of `dispersion=`, if it was given."""

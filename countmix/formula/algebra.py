@@ -42,6 +42,14 @@ def bar_sides(node: ast.expr) -> tuple[ast.expr, ast.expr] | None:
     return None
 
 
+def _wraps_bar(node: ast.expr) -> bool:
+    """glmmTMB's `us(x|g)` or `diag(x|g)`."""
+    match node:
+        case ast.Call(func=ast.Name(id="us" | "diag"), args=[inner]):
+            return bool(bar_sides(inner))
+    return False
+
+
 def _number(node: ast.expr) -> float | None:
     """A plain number. `1e3` and `5L` can be columns' names."""
     if isinstance(node, ast.Constant) and re.fullmatch(r"[0-9.]+", text_of(node)):
@@ -81,7 +89,7 @@ def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
     return _distinct(_merged([a, b]) for a in left for b in right)
 
 
-def _summands(node: ast.expr) -> Iterator[tuple[bool, ast.expr]]:
+def summands(node: ast.expr) -> Iterator[tuple[bool, ast.expr]]:
     """The parts of a sum from left to right, each with whether it is added."""
     waiting = [(True, node)]
     while waiting:
@@ -111,7 +119,7 @@ class Expander:
         """The terms in order of degree, and the bars."""
         terms = [_INTERCEPT] if intercept else []
         bars: list[Bar] = []
-        for added, part in _summands(node):
+        for added, part in summands(node):
             if added and bar_sides(part):
                 if not is_parenthesised(part):
                     raise FormulaError(
@@ -159,7 +167,7 @@ class Expander:
         return [term for term in terms if frozenset(term) not in gone]
 
     def _terms(self, node: ast.expr) -> list[Term]:
-        if bar_sides(node):
+        if bar_sides(node) or _wraps_bar(node):
             _misplaced_bar()
         match node:
             case ast.BinOp(op=ast.Add() | ast.Sub()) | ast.List([_]):
@@ -191,7 +199,7 @@ class Expander:
 
     def _sum(self, node: ast.expr) -> list[Term]:
         terms: list[Term] = []
-        for added, part in _summands(node):
+        for added, part in summands(node):
             if _number(part) == 0 or (_number(part) == 1 and not added):
                 _not_arithmetic(node, "a 0 or - 1 must stand outside any product")
             terms = self._updated(terms, added, part)

@@ -8,9 +8,11 @@ from __future__ import annotations
 import ast
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import pairwise
 
 from countmix.errors import FormulaError
+from countmix.formula import dialects
 from countmix.formula import legacy as released
 from countmix.formula.algebra import Expander, as_factor, bar_sides, variables
 from countmix.formula.expression import Expression
@@ -19,9 +21,13 @@ from countmix.formula.terms import Bar, Formula, Serial, SmoothTerm, Term, term_
 
 _SPLINE = ("df", "degree", "knots", "by", "penalty", "cyclic", "monotone")
 _PLAIN = ("include_intercept", "lower_bound", "upper_bound")
+_TENSOR = ("k", "cyclic", "penalty")
+_MOST_MARGINS = 3
 _KEYWORDS = {
     "bs": _SPLINE + _PLAIN,
-    "s": ("k", *_SPLINE),
+    "s": ("k", "bs", *_SPLINE),
+    "te": ("k", "bs", *_SPLINE),
+    "ti": ("k", "bs", *_SPLINE),
     "gp": ("kernel", "by", "k", "isotropic", "trend"),
 }
 SPECIAL = ("offset", "ar1", *_KEYWORDS)
@@ -38,8 +44,11 @@ def _shallow(text: str) -> Iterator[None]:
 def _is_plain_basis(factor: Expression) -> bool:
     if factor.function not in ("bs", "s"):
         return False
-    penalty = factor.arguments(_KEYWORDS[factor.function])[1].get("penalty")
-    return penalty is not None and penalty.name == "None"
+    options = factor.arguments(_KEYWORDS[factor.function])[1]
+    is_plain = "penalty" in options and options["penalty"].name == "None"
+    if is_plain and "bs" in options:
+        raise FormulaError(f"{factor.name}: bs= cannot be combined with penalty=None.")
+    return is_plain
 
 
 def _special(term: Term) -> list[Expression]:
@@ -69,23 +78,81 @@ def _refuse_two_sizes(call: Expression) -> None:
         raise FormulaError(f"{call.name}: {' and '.join(sizes)} both set df, the size; give one.")
 
 
+def _curve(call: Expression, smooth: SmoothTerm) -> SmoothTerm:
+    """`bs(x)`, `s(x)`, or a tensor product of one margin."""
+    if len(smooth.axes) > 1:
+        raise FormulaError(
+            f"{call.name}: a spline takes one predictor. For a surface use te(x, y) or gp(x, y)."
+        )
+    options = {"df" if word == "k" else word: value for word, value in smooth.options.items()}
+    for word in set(options) & set(_PLAIN):
+        raise FormulaError(f"{call.name}: {word} applies only with penalty=None.")
+    return replace(smooth, options=options)
+
+
+def _surface(call: Expression, smooth: SmoothTerm) -> SmoothTerm:
+    """`te(x, z)`, `ti(x, z)`, or mgcv's `s(x, z)`, whose k counts all the basis functions."""
+    if len(smooth.axes) > _MOST_MARGINS:
+        raise FormulaError(
+            f"{call.name}: a tensor product takes at most {_MOST_MARGINS} predictors. For more, "
+            "use gp()."
+        )
+    if len(set(smooth.axes)) < len(smooth.axes):
+        raise FormulaError(f"{call.name} has the same predictor twice.")
+    for word in smooth.options:
+        if word not in _TENSOR:
+            instead = "k= sets the size." if word in ("df", "knots") else "bs(x) has it."
+            raise FormulaError(f"{call.name}: a surface does not take {word}=; {instead}")
+    if smooth.function != "s":
+        return smooth
+    options = {"total_size" if word == "k" else word: own for word, own in smooth.options.items()}
+    names = ", ".join(axis.name for axis in smooth.axes)
+    remark = f"{call.name} is fitted as te({names}), which has a smoothness for each axis."
+    return replace(smooth, function="te", options=options, remarks=(remark,))
+
+
+def _with_bases(call: Expression, smooth: SmoothTerm, option: Expression) -> SmoothTerm:
+    """Every basis of mgcv's becomes a P-spline."""
+    bases = dialects.margin_bases(call, option, len(smooth.axes))
+    wrapped = tuple(
+        axis
+        for axis, basis in zip(smooth.axes, bases, strict=True)
+        if basis in dialects.CYCLIC_BASES
+    )
+    kinds = [
+        f"a {'cyclic ' if axis in wrapped else ''}P-spline in {axis.name}" for axis in smooth.axes
+    ]
+    remark = f"{call.name} is fitted with {' and '.join(kinds)}."
+    return replace(smooth, wrapped=wrapped, remarks=(*smooth.remarks, remark))
+
+
 def _smooth(call: Expression, term: Term) -> SmoothTerm:
     function = str(call.function)
     axes, options = call.arguments(_KEYWORDS[function])
-    if function != "gp":
-        if len(axes) == 2 and isinstance(axes[1].tree, ast.Constant):
-            options.setdefault("df", axes.pop())
-        if len(axes) > 1:
-            raise FormulaError(
-                f"{call.name}: a spline takes one predictor. For a surface use gp(x, y)."
-            )
-        options = {"df" if word == "k" else word: value for word, value in options.items()}
-        for word in set(options) & set(_PLAIN):
-            raise FormulaError(f"{call.name}: {word} applies only with penalty=None.")
+    if function in ("bs", "s") and len(axes) == 2 and isinstance(axes[1].tree, ast.Constant):
+        options.setdefault("df", axes.pop())
     if not axes:
         raise FormulaError(f"{call.name} needs a predictor, as in {function}(x).")
     by = _by_factors(options.pop("by")) if "by" in options else ()
-    return SmoothTerm(function, tuple(axes), by, tuple(f for f in term if f != call), options)
+    bases = options.pop("bs", None)
+    smooth = SmoothTerm(function, tuple(axes), by, tuple(f for f in term if f != call), options)
+    if function == "gp":
+        return smooth
+    smooth = _curve(call, smooth) if function == "bs" or len(axes) == 1 else _surface(call, smooth)
+    return _with_bases(call, smooth, bases) if bases else smooth
+
+
+def _beside_curves(smooth: SmoothTerm, smooths: Sequence[SmoothTerm]) -> SmoothTerm:
+    """In `bs(x) + te(x, z)` the surface leaves x's main effect to the curve, as in mgcv."""
+    if not smooth.is_tensor:
+        return smooth
+    multipliers = {*smooth.by, *smooth.times}
+    curves = [
+        other.axes[0]
+        for other in smooths
+        if len(other.axes) == 1 and {*other.by, *other.times} == multipliers
+    ]
+    return replace(smooth, curves_elsewhere=tuple(axis for axis in smooth.axes if axis in curves))
 
 
 def _split_plain_by(term: Term) -> list[Term]:
@@ -144,7 +211,9 @@ def _response(node: ast.expr) -> Expression:
     return as_factor(node)
 
 
-def _read(text: str, columns: Sequence[str], legacy: bool) -> tuple[Formula, list[Term]]:
+def _read(
+    text: str, columns: Sequence[str], legacy: bool, is_labels: dialects.IsLabels
+) -> tuple[Formula, list[Term]]:
     """The response and the bars, and the terms that are still to be sorted."""
     no_response = f"The formula needs one response left of a ~, as in 'y ~ x': {text!r}."
     if legacy:
@@ -152,6 +221,7 @@ def _read(text: str, columns: Sequence[str], legacy: bool) -> tuple[Formula, lis
         if not responses or len(responses) != 1 or len(responses[0]) != 1:
             raise FormulaError(no_response)
         return Formula(responses[0][0], bars=list(dict.fromkeys(bars))), terms
+    text, remarks = dialects.with_our_bars(text, is_labels)
     left, right = read_formula(text)
     if left is None:
         raise FormulaError(no_response)
@@ -160,13 +230,15 @@ def _read(text: str, columns: Sequence[str], legacy: bool) -> tuple[Formula, lis
     expander = Expander([name for name in columns if name not in taken])
     terms, bars = expander.side(right)
     _refuse_repeated_sizes([*terms, *(term for bar in bars for term in bar.terms)])
-    return Formula(response, bars=list(dict.fromkeys(bars)), removed=expander.removed), terms
+    bars = list(dict.fromkeys(bars))
+    return Formula(response, bars=bars, removed=expander.removed, remarks=remarks), terms
 
 
 def _refuse_repeated_sizes(terms: Sequence[Term]) -> None:
     for term in terms:
         for factor in term:
-            if factor.function in ("bs", "s"):
+            if factor.function in ("bs", "s", "te", "ti"):
+                dialects.refuse_mgcv_arguments(factor.tree)
                 _refuse_two_sizes(factor)
 
 
@@ -177,7 +249,9 @@ def _add_term(formula: Formula, term: Term, legacy: bool) -> None:
     elif len(special) == 1 and special[0].function in _KEYWORDS:
         formula.smooths.append(_smooth(special[0], term))
     elif len(term) > 1:
-        hint = "For a surface use gp(x, y)." if len(special) > 1 else "Add it on its own."
+        hint = (
+            "For a surface use te(x, y) or gp(x, y)." if len(special) > 1 else "Add it on its own."
+        )
         raise FormulaError(f"{special[0].name} cannot be part of {term_name(term)}. {hint}")
     elif term[0].function == "offset":
         arguments = term[0].arguments(())[0]
@@ -190,15 +264,24 @@ def _add_term(formula: Formula, term: Term, legacy: bool) -> None:
         formula.serial = _serial(term[0], legacy)
 
 
-def parse(text: str, columns: Sequence[str] = (), legacy: bool = False) -> Formula:
-    """Read a model's formula. `columns` is what a `.` stands for."""
+def parse(
+    text: str,
+    columns: Sequence[str] = (),
+    legacy: bool = False,
+    is_labels: dialects.IsLabels = lambda name: False,
+) -> Formula:
+    """Read a model's formula. `columns` is what a `.` stands for.
+
+    `is_labels` tells the group from the slope in mgcv's `s(g, x, bs="re")`.
+    """
     with _shallow(text):
-        formula, terms = _read(text, columns, legacy)
+        formula, terms = _read(text, columns, legacy, is_labels)
         _refuse_special([(formula.response,)], "as the response")
         for bar in formula.bars:
             _refuse_special([*bar.terms, bar.group], "inside a random-effect term")
         for term in terms:
             _add_term(formula, term, legacy)
+    formula.smooths = [_beside_curves(smooth, formula.smooths) for smooth in formula.smooths]
     return formula
 
 
@@ -209,7 +292,7 @@ def parse_dispersion(text: str, legacy: bool = False) -> list[Term]:
             response, terms, bars = released.read(text, ())
             fixed_only = response is None and not bars
         else:
-            left, right = read_formula(text)
+            left, right = read_formula(dialects.with_our_bars(text, lambda name: False)[0])
             terms, bars = Expander().side(right)
             fixed_only = left is None and not bars and "." not in variables(right)
             _refuse_repeated_sizes(terms)

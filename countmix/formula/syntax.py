@@ -87,6 +87,12 @@ def text_of(node: ast.AST) -> str:
     return text[start:stop]
 
 
+def span_of(node: ast.AST) -> tuple[int, int]:
+    """Where that text starts and stops."""
+    _, start, stop = vars(node)["span"]
+    return start, stop
+
+
 def is_parenthesised(node: ast.AST) -> bool:
     """Whether the user put parentheses around a node."""
     return vars(node).get("parenthesised", False)

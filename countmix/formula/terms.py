@@ -25,13 +25,21 @@ class Bar:
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """A `bs()` or `gp()` call, and the factors that it interacts with."""
+    """A `bs()`, `te()`, `ti()` or `gp()` call, and the factors that it interacts with."""
 
     function: str
     axes: tuple[Expression, ...]
     by: Term
     times: Term
     options: dict[str, Expression]
+    wrapped: Term = ()  # The axes that mgcv's `bs=` makes cyclic, with or without a period.
+    curves_elsewhere: Term = ()  # The axes of a surface whose main effect is another term.
+    remarks: tuple[str, ...] = ()  # How another package's spelling was read.
+
+    @property
+    def is_tensor(self) -> bool:
+        """With one predictor, `te()` and `ti()` are splines."""
+        return self.function in ("te", "ti") and len(self.axes) > 1
 
 
 @dataclass(frozen=True)
@@ -54,3 +62,4 @@ class Formula:
     serial: Serial | None = None
     # Taken away from a `.` that did not hold them. A stored model keeps no such column.
     removed: list[Expression] = field(default_factory=list, compare=False)
+    remarks: list[str] = field(default_factory=list)  # How other packages' bars were read.

@@ -18,6 +18,7 @@ from countmix.posterior.effects.curves import along
 from countmix.posterior.effects.grid import Grid, as_names
 from countmix.posterior.effects.observed import observed_rates
 from countmix.posterior.predict.predictor import RANDOM
+from countmix.report.contours import draw_contours
 from countmix.report.style import GREY, colours, label, panels
 
 _MOST_PANELS = 12
@@ -147,6 +148,11 @@ def _draw_map(
             "linewidths": 0.4,
         }
         axes.scatter(_plottable(data[x]), _plottable(data[y]), c=data.iloc[:, -1], **style)
+    places = (_plottable(heights.columns), _plottable(heights.index))
+    draw_contours(axes, *places, heights.to_numpy(float), limits)
+    for axis, values in zip((axes.xaxis, axes.yaxis), places, strict=True):
+        if values.dtype.kind == "M":
+            axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
     axes.figure.colorbar(image, ax=axes, label=title)
     axes.set(xlabel=label(grid.terms[0]), ylabel=label(grid.terms[1]))
 

@@ -74,6 +74,7 @@ def _header(posterior: Posterior) -> Table:
         pd.Series(facts).to_frame("value"),
         [],
         [[f"{name}:", text] for name, text in facts.items()],
+        design.remarks,
     )
 
 

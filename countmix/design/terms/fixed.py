@@ -38,7 +38,7 @@ def _with_levels(terms: Sequence[Term], smooths: Sequence[Smooth], rows: Frame) 
         ):
             terms.append(level)
         for axis in smooth.fixed_slopes():
-            covered = any(axis in other.axes and other.trends().size for other in smooths)
+            covered = any(other.has_slope(axis) for other in smooths)
             if not (covered or is_factor(axis, rows) or meaning((axis, *level)) in known):
                 terms.append((*level, axis))
     return sorted(terms, key=len)

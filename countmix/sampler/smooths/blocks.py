@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.design.arrays import Block, ProcessBlock, SplineBlock
+from countmix.design.arrays import Block, ProcessBlock, SplineBlock, TensorBlock
 from countmix.native.jit.calls import Call, run
 from countmix.sampler.coefficients.system import System
-from countmix.sampler.smooths import process, spline
+from countmix.sampler.smooths import process, spline, tensor
 from countmix.sampler.smooths.smoothness import BlockPrecision, install, start_smooth
 
 
@@ -24,6 +24,7 @@ class BlockPrior(NamedTuple):
 
 BLOCK_PRIORS: dict[type, BlockPrior] = {
     SplineBlock: BlockPrior(spline.prepare, spline.build, rivals_noise=False),
+    TensorBlock: BlockPrior(tensor.prepare, tensor.build, rivals_noise=False),
     ProcessBlock: BlockPrior(process.prepare, process.build, rivals_noise=True),
 }
 

@@ -30,6 +30,8 @@ class Smooth(ABC):
 
     def __init__(self, term: SmoothTerm, rows: Frame) -> None:
         self.axes = term.axes
+        self.wrapped = term.wrapped
+        self.remarks = list(term.remarks)  # For the summary.
         self.by = term.by + tuple(f for f in term.times if is_factor(f, rows))
         self.times = tuple(f for f in term.times if f not in self.by)
         inside = [axis.name for axis in term.axes] + (
@@ -104,6 +106,17 @@ class Smooth(ABC):
     def trends(self) -> np.ndarray:
         """Columns of coefficients for shapes, other than a constant, that are not penalised."""
         return np.zeros((self.size, 0))
+
+    def has_slope(self, axis: Expression) -> bool:
+        """Whether a straight line in this predictor is among the trends."""
+        return axis in self.axes and bool(self.trends().size)
+
+    def _trend_sd(self, priors: Mapping[str, Any]) -> float:
+        """The prior sd of each trend, if there are any."""
+        trend = priors.get(f"trend({self.name})")
+        if trend and trend.mean:
+            raise ValueError(f"The prior for trend({self.name}) must have mean 0.")
+        return trend.sd if trend else 0.0
 
     def fixed_slopes(self) -> tuple[Expression, ...]:
         """The axes whose linear trend the fixed effects are to carry."""

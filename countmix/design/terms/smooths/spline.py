@@ -19,7 +19,24 @@ from countmix.priors import GammaHierarchy, HalfStudentT, Normal
 
 _DEFAULT_SIZE = 12
 _ORDERS = {None: 0, "increasing": 1, "decreasing": -1}
-_LEVEL_SD = 0.01  # The fixed effects carry a curve's mean; this keeps the spline's own near zero.
+LEVEL_SD = 0.01  # The fixed effects carry a curve's mean; this keeps the spline's own near zero.
+
+
+def checked_period(cyclic: Any) -> float | None:
+    """One axis's `cyclic=`."""
+    if cyclic is not None and (
+        isinstance(cyclic, bool) or not isinstance(cyclic, Real) or not 0 < float(cyclic) < 1e100
+    ):
+        raise ValueError(f"cyclic must be the length of the period, such as 12, not {cyclic!r}.")
+    return None if cyclic is None else float(cyclic)
+
+
+def range_as_period(term: str, axis: str, x: np.ndarray) -> str:
+    """What to say of a cyclic basis of mgcv's that was given no period."""
+    return (
+        f"{term}: as in mgcv, the period of {axis} is the data's range, so {x.min():g} and "
+        f"{x.max():g} are the same point. If they are not, state the period with cyclic=."
+    )
 
 
 class Spline(Smooth):
@@ -38,15 +55,12 @@ class Spline(Smooth):
     ) -> None:
         one_of("monotone", monotone, _ORDERS)
         self.order = _ORDERS[monotone]
-        self.period = cyclic
         self.degree = whole_number("degree", degree, 1, 5)
         penalty = whole_number("penalty", penalty, 1, 3)
-        if cyclic is not None and (
-            isinstance(cyclic, bool) or not isinstance(cyclic, Real) or not 0 < cyclic < 1e100
-        ):
-            raise ValueError(
-                f"cyclic must be the length of the period, such as 12, not {cyclic!r}."
-            )
+        if cyclic is None and self.wrapped:
+            cyclic = float(np.ptp(places))
+            self.remarks.append(range_as_period(self.name, self.axes[0].name, places))
+        self.period = checked_period(cyclic)
         if cyclic and (monotone or knots is not None):
             raise ValueError("cyclic cannot be combined with monotone or knots.")
         if monotone and self.times:
@@ -149,10 +163,7 @@ class Spline(Smooth):
 
     def block(self, priors: Mapping[str, Any], scale: float) -> SplineBlock:
         roughness = priors[f"sd({self.name})"]
-        trend = priors.get(f"trend({self.name})")
-        if trend and trend.mean:
-            raise ValueError(f"The prior for trend({self.name}) must have mean 0.")
-        sds = np.array([_LEVEL_SD * scale] + [trend.sd if trend else 0] * self.trends().shape[1])
+        sds = np.array([LEVEL_SD * scale] + [self._trend_sd(priors)] * self.trends().shape[1])
         rows = self._projection / sds[:, None]
         # The paper's lambda multiplies the plain sum of squared differences.
         unit = self._unit_variance**-0.5 if isinstance(roughness, GammaHierarchy) else 1.0

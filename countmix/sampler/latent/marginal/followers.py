@@ -65,15 +65,17 @@ def prepare_follower(effects: Effects, information: np.ndarray, pull: np.ndarray
 
 
 @kernel
-def aim_smooth(smooth: Smooth, log_sds: np.ndarray, at: int) -> None:
-    """Enter the block's sd in sigma."""
-    log_sds[at] = smooth.value[0]
+def aim_smooth(smooth: Smooth, log_sds: np.ndarray, at: int, sds: int) -> None:
+    """Enter the block's sds in sigma."""
+    for k in range(sds):
+        log_sds[at + k] = smooth.value[k]
 
 
 @kernel
-def follow_smooth(smooth: Smooth, system: System, log_f: np.ndarray) -> None:
-    """Multiply the sd by f, and so the part of the precision beyond P0 by `1 / f^2`."""
-    smooth.value[0] += log_f[0]
+def follow_smooth(smooth: Smooth, system: System, log_f: np.ndarray, sds: int) -> None:
+    """Multiply the sds by f, and so the part of the precision beyond P0 by `1 / f^2`."""
+    for k in range(sds):
+        smooth.value[k] += log_f[0]
     shrink = math.exp(-2.0 * log_f[0])
     precision = smooth.precision.matrix
     for i in range(len(precision)):

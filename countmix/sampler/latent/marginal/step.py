@@ -39,7 +39,8 @@ class MarginalMove(Step):
     ) -> None:
         self.state = state
         factors = state.predictor.factors
-        densities = [block.densities[0] for block in state.arrays.blocks]
+        blocks = state.arrays.blocks
+        densities = [density for block in blocks for density in block.densities[: block.sds]]
         densities += [density for factor in factors for density in factor.grouping.sd_densities]
         table = np.reshape(densities, (-1, len(Density._fields)))
         by_cell = (state.arrays.cells @ path.directions.T).T
@@ -54,10 +55,13 @@ class MarginalMove(Step):
         system = predictor.system
         before = [Call(aim, move, state.rows, state.noise, predictor.cells, system)]
         after = []
-        for at, block in enumerate(predictor.blocks):
-            before.append(Call(followers.aim_smooth, block.smooth, move.log_sds, at))
-            after.append(Call(followers.follow_smooth, block.smooth, system, move.log_f))
-        at = len(predictor.blocks)
+        at = 0
+        for penalised in predictor.blocks:
+            smooth = penalised.smooth
+            sds = penalised.block.sds
+            before.append(Call(followers.aim_smooth, smooth, move.log_sds, at, sds))
+            after.append(Call(followers.follow_smooth, smooth, system, move.log_f, sds))
+            at += sds
         for factor, follower in zip(predictor.factors, self.followers, strict=True):
             own = (follower, factor.levels, factor.effects)
             before.append(Call(followers.aim_factor, state.rng, *own, factor.evidence, move, at))
