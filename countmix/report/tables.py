@@ -13,19 +13,9 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from countmix.report import latex
+
 WIDTH = 80
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    **{letter: "\\" + letter for letter in "&%$#_{}"},
-}
 
 
 @dataclass(frozen=True)
@@ -55,7 +45,29 @@ def _one_line(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    return "".join(_LATEX.get(letter, letter) for letter in _one_line(text))
+    return latex.escape(_one_line(text))
+
+
+def _html_row(row: Sequence[str], tag: str, is_numbers: bool) -> str:
+    """Each cell states its alignment, as a notebook's style would put labels on the right."""
+    others = "text-align: right; white-space: nowrap" if is_numbers else "text-align: left"
+    cells = (
+        f'<{tag} style="{others if k else "text-align: left"}">'
+        f"{html.escape(_one_line(cell))}</{tag}>"
+        for k, cell in enumerate(row)
+    )
+    return f"<tr>{''.join(cells)}</tr>"
+
+
+def _html_table(table: Table) -> str:
+    lines = ['<table style="margin-left: 0; table-layout: auto">']
+    if table.title:
+        style = "caption-side: top; text-align: left; font-weight: bold"
+        lines.append(f'<caption style="{style}">{html.escape(table.title)}</caption>')
+    if table.header:
+        lines.append(f"<thead>{_html_row(table.header, 'th', True)}</thead>")
+    rows = (_html_row(row, "td", bool(table.header)) for row in table.cells)
+    return "\n".join([*lines, "<tbody>", *rows, "</tbody>", "</table>"])
 
 
 def _markdown(text: str) -> str:
@@ -149,15 +161,12 @@ class Summary:
         """HTML tables."""
         parts = [f"<h4>{html.escape(self._title)}</h4>"] if self._title else []
         for table in self._tables:
-            caption = f"<table>\n<caption><strong>{html.escape(table.title)}</strong></caption>"
-            body = _tabulate(
-                table, "html", [[*map(_one_line, row)] for row in table.cells], table.header
-            )
-            parts += [
-                caption + body.removeprefix("<table>"),
-                *(f"<p>{html.escape(note)}</p>" for note in table.notes),
-            ]
-        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._notes])
+            parts.append(_html_table(table))
+            if table.notes:
+                parts.append(f"<p><small>{'<br>'.join(map(html.escape, table.notes))}</small></p>")
+        parts += [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        # These classes keep a notebook from reading text between two $ as mathematics.
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def _repr_html_(self) -> str:
         return self.as_html()
@@ -180,22 +189,19 @@ class Summary:
         """LaTeX `tabular` environments, which need no package."""
         parts = [rf"\noindent\textbf{{{_latex(self._title)}}}"] if self._title else []
         for table in self._tables:
-            body = _tabulate(
-                table,
-                "latex_raw",
-                [[*map(_latex, row)] for row in table.cells],
-                [*map(_latex, table.header)],
-            )
+            cells = [[*map(_one_line, row)] for row in table.cells]
+            body = latex.tabular([*map(_one_line, table.header)], cells)
+            # One box, so that no page ends between a table and its title or notes.
+            lines = [r"\medskip\noindent\begin{minipage}{\linewidth}"]
             if table.title:
-                parts.append(rf"\medskip\noindent\textbf{{{_latex(table.title)}}}")
-            parts += [
-                r"\noindent" + body.replace("{tabular}{ll}", r"{tabular}{lp{0.7\linewidth}}", 1)
-            ]
-            parts += [rf"\noindent {_latex(note)}" for note in table.notes]
-        return (
-            "\n\n".join(parts + [rf"\medskip\noindent {_latex(note)}" for note in self._notes])
-            + "\n"
-        )
+                lines.append(rf"\textbf{{{_latex(table.title)}}}\par\smallskip")
+            lines.append(body)
+            if table.notes:
+                notes = " ".join(map(_latex, table.notes))
+                lines.append(rf"\par\smallskip{{\footnotesize\raggedright {notes}\par}}")
+            parts.append("\n".join([*lines, r"\end{minipage}"]))
+        parts += [rf"\medskip{{\raggedright {_latex(note)}\par}}" for note in self._notes]
+        return "\n\n".join(parts) + "\n"
 
     def as_csv(self) -> str:
         """The tables one after another, with an empty line between them."""

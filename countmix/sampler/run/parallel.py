@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -17,6 +16,7 @@ from countmix.design.arrays import Arrays
 from countmix.native.jit.calls import announcing_compilation
 from countmix.native.threads import StoppedError, Worker, in_turn, out_of_turn, raise_if_stopped
 from countmix.sampler.run.chain import Run, run_chain
+from countmix.sampler.run.progress import progress_bar
 
 _POLL_SECONDS = 0.05
 
@@ -24,23 +24,6 @@ _POLL_SECONDS = 0.05
 def available_cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@contextmanager
-def progress_bar(total: int, progress: bool | None, unit: str) -> Iterator[Callable[[int], None]]:
-    """Yields a function that takes the amount done. By default only people see the bar."""
-    notebook = "ipykernel" in sys.modules
-    if progress is None:
-        progress = notebook or bool(sys.stderr and sys.stderr.isatty())
-    if not progress:
-        yield lambda _: None
-        return
-    from tqdm import tqdm
-
-    # A text bar on stdout needs no widgets, and notebooks do not paint it as an error.
-    output = sys.stdout if notebook else sys.stderr
-    with tqdm(total=total, desc="Sampling", unit=f" {unit}", leave=False, file=output) as bar:
-        yield lambda done: bar.update(done - bar.n)
 
 
 @out_of_turn()
