@@ -2,51 +2,85 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib import dates
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from countmix.design.data.labels import positions
 from countmix.design.design import Design
 from countmix.errors import one_of, warn
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.curves import along
 from countmix.posterior.effects.grid import Grid, as_names
-from countmix.posterior.effects.observed import observed_rates
+from countmix.posterior.effects.observed import fitted_counts, partial_residuals
 from countmix.posterior.predict.predictor import RANDOM
 from countmix.report.contours import draw_contours
-from countmix.report.style import GREY, colours, label, panels
+from countmix.report.style import (
+    GREY,
+    axis_title,
+    colours,
+    label,
+    legend_above_data,
+    legend_below_panels,
+    level_ticks,
+    number_ticks,
+    panels,
+    plottable,
+)
 
-_MOST_PANELS = 12
+_MOST_PANELS = 30
+_MOST_EXACT_GROUPS = 12
 _MOST_IN_LEGEND = 12
 _DRAWS = 1000
+_CROSSES: dict[str, Any] = {"marker": "x", "s": 25, "linewidths": 1.2}
+_DOTS: dict[str, Any] = {"marker": "o", "s": 12, "linewidths": 0}
 
 
-def _default_panels(design: Design) -> list[tuple[list[str], list[str]]]:
-    """Each smooth by its groups; without smooths, each predictor."""
+class _Request(NamedTuple):
+    """What a panel is asked to show."""
+
+    terms: list[str]
+    by: list[str]
+
+
+class _Panel(NamedTuple):
+    """Curves along one predictor, or a map over two."""
+
+    grid: Grid
+    estimates: pd.DataFrame
+    points: pd.DataFrame | None
+    by: list[str]
+    title: str = ""
+    colour_limits: tuple[float, float] | None = None  # Only a map has them.
+
+
+def _default_requests(design: Design, by: list[str], cumulative: bool) -> list[_Request]:
+    """Each smooth by its groups, and then each predictor that those leave out."""
     found = []
-    known = design.predictors()
     for smooth in design.smooths:
         axes = design.namespace.columns(smooth.axes)
-        by = design.namespace.columns([*smooth.by, *smooth.times])
-        found += (
-            [(axes, by)]
-            if len(axes) == 2
-            else [([axis], [name for name in by if name != axis]) for axis in axes]
-        )
-    found = [panel for k, panel in enumerate(found) if panel not in found[:k]]
-    return found or [([name], []) for name in known if design.rows.data[name].nunique() > 1]
-
-
-def _plottable(values: Any) -> Any:
-    values = pd.Series(values)
-    if isinstance(values.dtype, pd.PeriodDtype):
-        return values.dt.to_timestamp()
-    return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
+        groups = by or design.namespace.columns([*smooth.by, *smooth.times])
+        for terms in [axes] if len(axes) == 2 else [[axis] for axis in axes]:
+            request = _Request(terms, [name for name in groups if name not in terms])
+            if request not in found and not set(terms) & set(by):
+                found.append(request)
+    if cumulative and found:  # A running sum along any other predictor would mean nothing.
+        return found
+    shown = {name for request in found for name in [*request.terms, *request.by]}
+    return found + [
+        _Request([name], by)
+        for name in design.predictors()
+        if name not in shown and name not in by and design.rows.data[name].nunique() > 1
+    ]
 
 
 def _split(frame: pd.DataFrame, grid: Grid, by: list[str]) -> dict[tuple, pd.DataFrame]:
@@ -54,107 +88,134 @@ def _split(frame: pd.DataFrame, grid: Grid, by: list[str]) -> dict[tuple, pd.Dat
     return dict(list(frame.groupby(keys, sort=False, observed=True))) if by else {(): frame}
 
 
-def _draw_curves(
-    axes: Axes, grid: Grid, curves: pd.DataFrame, data: pd.DataFrame | None, by: list[str]
-) -> None:
+def _is_discrete(grid: Grid) -> bool:
     name = grid.terms[0]
-    heading = grid.headings[name]
-    parts = _split(curves, grid, by)
+    return grid.labels[name] or len(grid.axes[name]) < 3
+
+
+def _group_colours(grid: Grid, by: list[str], keys: list[tuple]) -> list:
+    """A group keeps its colour in a contrast, which leaves the reference out."""
     ordered = bool(by) and grid.axes[by[0]].dtype.kind in "iuf"
-    points = {} if data is None else _split(data, grid, by)
-    ticks = {level: k for k, level in enumerate(grid.axes[name])}
-    for k, ((key, part), colour) in enumerate(
-        zip(parts.items(), colours(len(parts), ordered), strict=True)
-    ):
-        shift = 0.5 * ((k + 0.5) / len(parts) - 0.5)
+    groups = list(itertools.product(*(grid.axes[name] for name in by)))
+    of_group = dict(zip(groups, colours(len(groups), ordered), strict=True))
+    return [of_group[key] for key in keys]
 
-        def place(values: pd.Series, shift: float = shift) -> Any:
-            return (
-                np.array([ticks[v] for v in values]) + shift
-                if grid.labels[name]
-                else _plottable(values)
-            )
 
-        title = ", ".join(map(label, key))
-        if grid.labels[name] or len(ticks) < 3:
-            axes.vlines(place(part[heading]), part.conf_low, part.conf_high, color=colour)
-            axes.plot(place(part[heading]), part.estimate, "o", color=colour, label=f" {title}")
+def _draw_curves(axes: Axes, panel: _Panel, data: pd.DataFrame) -> list[Artist]:
+    """Returns each group's line."""
+    grid = panel.grid
+    name = grid.terms[0]
+    axis = grid.axes[name]
+    parts = _split(panel.estimates, grid, panel.by)
+    shades = _group_colours(grid, panel.by, list(parts))
+    points = {} if panel.points is None else _split(panel.points, grid, panel.by)
+    is_discrete = _is_discrete(grid)
+    at_ticks = grid.labels[name] or (is_discrete and axis.dtype.kind not in "iuf")
+    gap = 1.0 if at_ticks or not is_discrete else float(np.ptp(axis.to_numpy(float))) or 1.0
+
+    def place(frame: pd.DataFrame, shift: float) -> Any:
+        values = frame[grid.headings[name]]
+        if at_ticks:
+            return positions(axis, values) + shift
+        return values + gap * shift if is_discrete else plottable(values)
+
+    lines: list[Artist] = []
+    slot = 0.5 / len(parts)  # Groups stand side by side, each with its residual to its right.
+    for k, (key, colour) in enumerate(zip(parts, shades, strict=True)):
+        part = parts[key]
+        shift = slot * (k + 0.5) - 0.25
+        x = place(part, shift)
+        title = " " + ", ".join(map(label, key))  # A leading "_" would hide it from legends.
+        if is_discrete:
+            axes.vlines(x, part.conf_low, part.conf_high, color=colour)
+            lines += axes.plot(x, part.estimate, "o", color=colour, label=title)
         else:
-            axes.fill_between(
-                place(part[heading]),
-                part.conf_low,
-                part.conf_high,
-                color=colour,
-                alpha=0.2,
-                linewidth=0,
-            )
-            axes.plot(
-                place(part[heading]), part.estimate, color=colour, linewidth=1.8, label=f" {title}"
-            )
+            axes.fill_between(x, part.conf_low, part.conf_high, color=colour, alpha=0.2, lw=0)
+            lines += axes.plot(x, part.estimate, color=colour, linewidth=1.8, label=title)
         if key in points:
-            style = {"marker": "x", "s": 25} if grid.labels[name] else {"s": 12, "linewidths": 0}
             axes.scatter(
-                place(points[key][heading]),
-                points[key].iloc[:, -1],
-                color=colour if by else GREY,
+                place(points[key], shift + min(0.4 * slot, 0.035 * len(axis))),
+                points[key].estimate,
+                color=colour if panel.by else GREY,
                 alpha=0.7,
                 zorder=3,
-                **style,
+                **(_CROSSES if is_discrete else _DOTS),
             )
-    if grid.labels[name]:
-        crowded = sum(len(str(level)) + 2 for level in ticks) > 45
-        axes.set_xticks(
-            range(len(ticks)), [label(level, 20) for level in ticks], rotation=90 if crowded else 0
-        )
-        axes.set_xlim(-0.5, len(ticks) - 0.5)
-    elif len(ticks) < 3 and grid.axes[name].dtype.kind in "iuf":
-        axes.set_xticks(list(ticks))
-        axes.margins(x=0.4)
-    elif _plottable(grid.axes[name]).dtype.kind == "M":
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
-    unit = " (days)" if grid.axes[name].dtype.kind == "m" else ""
-    axes.set_xlabel(label(name) + unit)
-    if 1 < len(parts) <= _MOST_IN_LEGEND or (by and len(parts) == 1):
-        axes.legend(
-            title=label(", ".join(by)), frameon=False, fontsize="small", ncols=1 + (len(parts) > 6)
-        )
+    if at_ticks:
+        level_ticks(axes, axis)
+    elif is_discrete:
+        axes.set_xticks(list(axis))
+        axes.set_xlim(axis.min() - gap / 2, axis.max() + gap / 2)
+    else:
+        number_ticks(axes, data[name])
+    axes.set_xlabel(label(name) if at_ticks else axis_title(name, axis))
+    return lines
 
 
-def _draw_map(
-    axes: Axes,
-    grid: Grid,
-    surface: pd.DataFrame,
-    data: pd.DataFrame | None,
-    title: str,
-    limits: tuple,
-) -> None:
+def _draw_map(axes: Axes, panel: _Panel, quantity: str) -> None:
+    grid = panel.grid
+    assert panel.colour_limits is not None
+    low, high = panel.colour_limits
     x, y = (grid.headings[name] for name in grid.terms)
-    heights = surface.pivot(index=y, columns=x, values="estimate")
+    heights = panel.estimates.pivot(index=y, columns=x, values="estimate")
+    places = (plottable(heights.columns), plottable(heights.index))
     image = axes.pcolormesh(
-        _plottable(heights.columns),
-        _plottable(heights.index),
-        heights,
-        shading="gouraud",
-        vmin=limits[0],
-        vmax=limits[1],
-        rasterized=True,
+        *places, heights, shading="gouraud", vmin=low, vmax=high, rasterized=True
     )
-    if data is not None:
-        style = {
-            "vmin": limits[0],
-            "vmax": limits[1],
-            "s": 14,
-            "edgecolors": "white",
-            "linewidths": 0.4,
-        }
-        axes.scatter(_plottable(data[x]), _plottable(data[y]), c=data.iloc[:, -1], **style)
-    places = (_plottable(heights.columns), _plottable(heights.index))
-    draw_contours(axes, *places, heights.to_numpy(float), limits)
+    if panel.points is not None:
+        axes.scatter(
+            plottable(panel.points[x]),
+            plottable(panel.points[y]),
+            c=panel.points.estimate,
+            vmin=low,
+            vmax=high,
+            s=14,
+            edgecolors="white",
+            linewidths=0.4,
+        )
+    draw_contours(axes, *places, heights.to_numpy(float), panel.colour_limits)
+    axes.figure.colorbar(image, ax=axes, label=quantity)
+    across, up = (axis_title(name, grid.axes[name]) for name in grid.terms)
     for axis, values in zip((axes.xaxis, axes.yaxis), places, strict=True):
         if values.dtype.kind == "M":
             axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
-    axes.figure.colorbar(image, ax=axes, label=title)
-    axes.set(xlabel=label(grid.terms[0]), ylabel=label(grid.terms[1]))
+    axes.set(xlabel=across, ylabel=up, title=panel.title)
+
+
+def _mark_no_effect(axes: Axes, contrast: str) -> None:
+    axes.axhline(float(contrast == "ratio"), color=GREY, linestyle=":", linewidth=1)
+    if contrast != "ratio":
+        return
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 8 * low:
+        axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    elif high < 1000 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda ratio, _: f"{ratio:g}"))
+
+
+def _residual_keys(shown: Sequence[_Panel]) -> list[Artist]:
+    """A legend's entry for each marker that these panels give their partial residuals."""
+    kinds = {
+        _is_discrete(panel.grid)
+        for panel in shown
+        if panel.points is not None and len(panel.points)
+    }
+    keys: list[Artist] = []
+    for is_discrete in sorted(kinds):
+        marker, size = ("x", 5) if is_discrete else ("o", 3.5)
+        of_what = " of a level" if is_discrete and len(kinds) > 1 else ""
+        text = f"Partial residuals{of_what}"
+        keys.append(Line2D([], [], color=GREY, linestyle="", marker=marker, ms=size, label=text))
+    return keys
+
+
+def _add_legend(axes: Axes, panel: _Panel, lines: list[Artist], keys: list[Artist]) -> None:
+    named = lines if panel.by and len(lines) <= _MOST_IN_LEGEND else []
+    if named or keys:
+        legend_above_data(axes, [*named, *keys], label(", ".join(panel.by)) if named else None)
 
 
 def _title(design: Design, contrast: str | None, summarize: str | None) -> str:
@@ -171,6 +232,49 @@ def _title(design: Design, contrast: str | None, summarize: str | None) -> str:
     return label(f"{start} {what}{unit}", 34)
 
 
+def _rows_have_groups(design: Design, grid: Grid, by: list[str]) -> bool:
+    """Whether rows belong to the curves, which they do not at a number's quartiles."""
+    data = design.rows.data
+    return all(
+        grid.labels.get(name) or (name in data and data[name].nunique() <= _MOST_EXACT_GROUPS)
+        for name in by
+    )
+
+
+def _maps(whole: _Panel) -> list[_Panel]:
+    """A panel for each group, on one colour scale."""
+    points = {} if whole.points is None else _split(whole.points, whole.grid, whole.by)
+    limits = (whole.estimates.estimate.min(), whole.estimates.estimate.max())
+    return [
+        _Panel(whole.grid, part, points.get(key), [], ", ".join(map(label, key)), limits)
+        for key, part in _split(whole.estimates, whole.grid, whole.by).items()
+    ]
+
+
+def _draw(
+    shown: list[_Panel], data: pd.DataFrame, quantity: str, contrast: str | None, ax: Any
+) -> Figure:
+    to_get_one = "Name one predictor with term=, and for a map one group with at=."
+    figure, all_axes = panels(len(shown), ax=ax, to_get_one=to_get_one)
+    lines = {}
+    for k, (axes, panel) in enumerate(zip(all_axes, shown, strict=True)):
+        if panel.colour_limits:
+            _draw_map(axes, panel, quantity)
+            continue
+        lines[k] = _draw_curves(axes, panel, data)
+        axes.set_ylabel(quantity)
+        if contrast:
+            _mark_no_effect(axes, contrast)
+    has_maps = len(lines) < len(shown)
+    shares_keys = ax is None and (len(shown) > 1 or has_maps)
+    if shares_keys and (keys := _residual_keys(shown)):
+        legend_below_panels(figure, keys)
+    for k, of_groups in lines.items():
+        keys = [] if shares_keys else _residual_keys([shown[k]])
+        _add_legend(all_axes[k], shown[k], of_groups, keys)
+    return figure
+
+
 def plot_effects(
     posterior: Posterior,
     term: str | Sequence[str] | None = None,
@@ -183,88 +287,48 @@ def plot_effects(
     band: str = "pointwise",
     alpha: float = 0.05,
     observed: bool = True,
+    ax: Any = None,
 ) -> Figure:
-    """One panel for each smooth, or for the predictor that is named."""
+    """One panel for each predictor, or for the one that is named."""
     design = posterior.design
     one_of("random", random, RANDOM)
     one_of("summarize", summarize, (None, "cumulative"))
-    wanted = (
-        [(as_names(term), as_names(by))]
+    cumulative = summarize is not None
+    requests = (
+        [_Request(as_names(term), as_names(by))]
         if term
-        else [
-            (t, as_names(by) or b)
-            for t, b in _default_panels(design)
-            if not set(t) & set(as_names(by))
-        ]
+        else _default_requests(design, as_names(by), cumulative)
     )
-    if not wanted:
+    if not requests:
         raise ValueError(
             "The model has no predictor to draw. Try plot('rootogram') or plot('random')."
         )
-    if len(wanted) > _MOST_PANELS:
+    if len(requests) > _MOST_PANELS:
         warn(
-            f"Only the first {_MOST_PANELS} of {len(wanted)} predictors are drawn; name "
+            f"Only the first {_MOST_PANELS} of {len(requests)} predictors are drawn; name "
             "another with term=.",
             UserWarning,
         )
-    jobs: list[tuple] = []
-    for terms, groups in wanted[:_MOST_PANELS]:
-        grid = Grid(
-            design, terms, groups, at, random, points=1000 if summarize else 60, fill=not summarize
-        )
+    fitted = fitted_counts(posterior) if observed and not contrast else None
+    shown = []
+    for terms, groups in requests[:_MOST_PANELS]:
+        points = 1000 if cumulative else 60
+        grid = Grid(design, terms, groups, at, random, points=points, fill=not cumulative)
         if len(terms) > 2 or (len(terms) == 2 and any(grid.labels[name] for name in terms)):
             raise ValueError("A map needs two numeric predictors; give a factor as by=.")
         for note in grid.rows.rows.notes:
             warn(note)
-        curves = along(
-            posterior,
-            grid,
-            random,
-            alpha,
-            contrast,
-            reference,
-            summarize,
-            band,
-            _DRAWS / len(terms) ** 2,
-        )
+        draws = _DRAWS / len(terms) ** 2
+        curves = along(posterior, grid, random, alpha, contrast, reference, summarize, band, draws)
         splits = [
             name
             for name in grid.axes
             if name not in terms and (name in groups or len(grid.axes[name]) > 1)
         ]
-        show = (
-            observed
-            and not contrast
-            and all(
-                grid.labels.get(name)
-                or (name in design.rows.data and design.rows.data[name].nunique() <= 12)
-                for name in splits
-            )
-        )
-        data = observed_rates(design, grid, splits, cumulative=bool(summarize)) if show else None
-        if len(terms) == 1:
-            jobs.append((grid, curves, data, splits, None))
-        else:
-            jobs += [
-                (
-                    grid,
-                    part,
-                    None if data is None else _split(data, grid, splits).get(key),
-                    key,
-                    (curves.estimate.min(), curves.estimate.max()),
-                )
-                for key, part in _split(curves, grid, splits).items()
-            ]
-    figure, all_axes = panels(len(jobs))
-    title = _title(design, contrast, summarize)
-    for axes, (grid, curves, data, groups, limits) in zip(all_axes, jobs, strict=True):
-        if limits:
-            _draw_map(axes, grid, curves, data, title, limits)
-            axes.set_title(", ".join(map(label, groups)))
-            continue
-        _draw_curves(axes, grid, curves, data, groups)
-        axes.set_ylabel(title)
-        if contrast:
-            axes.axhline(float(contrast == "ratio"), color=GREY, linestyle=":", linewidth=1)
-            axes.set_yscale("log" if contrast == "ratio" else "linear")
-    return figure
+        residuals = None
+        if fitted is not None and _rows_have_groups(design, grid, splits):
+            heights = curves.estimate.to_numpy()
+            residuals = partial_residuals(design, grid, heights, fitted, splits, cumulative)
+        panel = _Panel(grid, curves, residuals, splits)
+        shown += [panel] if len(terms) == 1 else _maps(panel)
+    return _draw(shown, design.rows.data, _title(design, contrast, summarize), contrast, ax)

@@ -154,10 +154,13 @@ class CountMixResults(Predictions):
         """Draw a matplotlib figure.
 
         Args:
-            kind: `"effects"`, `"trace"`, `"random"`, `"rootogram"`, `"residuals"` or `"coefficients"`.
-            **options: For `"effects"`, the arguments of `effects`, and `observed=False` to hide the
-                data. For `"trace"`, `names`. For `"random"`, `factor`. All but `"trace"` and
-                `"rootogram"` and `"residuals"` take `alpha`; those two take `seed`.
+            kind: `"effects"`, `"series"`, `"coefficients"`, `"random"`, `"rootogram"`,
+                `"residuals"` or `"trace"`.
+            **options: Every kind takes `ax`: matplotlib axes to draw on, one for each panel.
+                `"effects"` takes the arguments of `effects`, and `observed=False` to hide the
+                partial residuals. `"series"` takes `factor`, `levels` and `term`; `"random"`,
+                `factor`; and `"trace"`, `names`. `"rootogram"` and `"residuals"` take `seed`, and
+                the others but `"trace"` take `alpha`.
         """
         from countmix.report.plots import PLOTS
 

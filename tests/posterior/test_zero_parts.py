@@ -182,7 +182,7 @@ def test_reports_say_which_part_a_coefficient_is_of(option):
     fit = by_hand(option)
     text = " ".join(str(fit.summary()).split())
     assert max(map(len, str(fit.summary()).splitlines())) <= 80
-    for kind in ("coefficients", "rootogram"):
+    for kind in ("coefficients", "effects", "series", "rootogram"):
         assert fit.plot(kind).axes
     if option == "lower":
         assert "ratios of the mean before truncation" in text

@@ -3,6 +3,8 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 from tests.conftest import classic, short_fit
 
@@ -55,3 +57,66 @@ def test_an_unknown_kind_or_option_is_refused():
         classic("ovary").plot("roots")
     with pytest.raises(TypeError, match="colour"):
         classic("ovary").plot(colour="red")
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("effects", {"term": "period"}),
+        ("effects", {"term": ["period", "baseline"]}),
+        ("series", {"levels": 25}),
+        ("rootogram", {}),
+        ("coefficients", {}),
+        ("trace", {"names": "period"}),
+    ],
+)
+def test_one_panel_goes_on_the_users_axes(kind, options):
+    figure = Figure()
+    used, other = figure.subplots(2)
+    assert classic("epilepsy").plot(kind, ax=used, **options) is figure
+    assert used.has_data()
+    assert not other.has_data()
+    assert not pyplot.get_fignums()
+
+
+def test_several_panels_need_as_many_axes():
+    fit = classic("epilepsy")
+    with pytest.raises(ValueError, match=r"3 panels, but ax holds 1.*term="):
+        fit.plot(ax=Figure().subplots())
+    with pytest.raises(TypeError, match="not Figure"):
+        fit.plot("rootogram", ax=Figure())
+    pair = Figure().subfigures(1, 2)[0].subplots(2)
+    assert isinstance(fit.plot("residuals", ax=pair), Figure)
+    assert all(axes.has_data() for axes in pair)
+
+
+def test_a_subjects_series_is_its_rows_and_fitted_values(epilepsy):
+    fit = classic("epilepsy")
+    figure = fit.plot("series", levels=[49, 2])
+    for axes, subject in zip(figure.axes, [49, 2], strict=True):
+        rows = epilepsy[epilepsy.subject == subject]
+        observed, fitted = axes.lines
+        assert axes.get_title() == f"subject: {subject}"
+        assert observed.get_xydata().tolist() == rows[["period", "seizures"]].to_numpy().tolist()
+        assert fitted.get_ydata() == pytest.approx(fit.fittedvalues[rows.index].to_numpy())
+    assert len(fit.plot("series", factor="treatment", term="baseline").axes) == 2
+    with pytest.raises(ValueError, match="subject has no level 60"):
+        fit.plot("series", levels=[1, 60])
+    with pytest.raises(ValueError, match="period"):
+        fit.plot("series", term="periods")
+
+
+def test_zeros_have_their_own_bar(epilepsy):
+    (axes,) = classic("epilepsy").plot("rootogram").axes
+    heights = [bar.get_height() for bar in axes.patches]
+    assert heights[0] == (epilepsy.seizures == 0).sum()
+    assert heights[1] == epilepsy.seizures.between(1, 2).sum()
+    assert sum(heights) == len(epilepsy)
+
+
+def test_a_small_variance_gives_no_needle():
+    y = np.random.default_rng(0).poisson(5, 200)
+    fit = short_fit("y ~ (1|g)", {"y": y, "g": np.arange(200) % 20}, family="poisson")
+    band = fit.plot("random").axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    normal_peak = 1 / np.sqrt(2 * np.pi) / fit.draws["sd(Intercept|g)"].median()
+    assert band.max() < 3 * normal_peak < fit.random_distribution().density_high.max()

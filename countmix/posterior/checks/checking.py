@@ -80,7 +80,7 @@ def _statistics(
     return found
 
 
-def _batches(posterior: Posterior, seed: int, function: Callable[[Predictor], object]) -> list:
+def in_batches(posterior: Posterior, seed: int, function: Callable[[Predictor], object]) -> list:
     """Apply a function to enough draws of the fit's own rows, a few draws at a time."""
     rows = posterior.training
     draws = posterior.some_draws(
@@ -143,7 +143,7 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
             totals=[bins.totals(copies) for bins in predictors],
         )
 
-    batches = _batches(posterior, seed, replicate)
+    batches = in_batches(posterior, seed, replicate)
     observed = pd.concat(batch.observed for batch in batches)
     simulated = pd.concat(batch.simulated for batch in batches)
     rows = {
@@ -190,30 +190,3 @@ def quantile_residuals(posterior: Posterior, seed: int) -> np.ndarray:
         lambda distribution, part: np.vstack([distribution.cdf(counts[part] - k) for k in (1, 0)])
     )
     return special.ndtri(np.clip(rng.uniform(low, np.maximum(low, high)), 1e-16, 1 - 1e-16))
-
-
-def count_frequencies(posterior: Posterior, seed: int, most_bins: int = 40) -> pd.DataFrame:
-    """How often each count, or range of counts, occurs in the data and in simulations from the fit."""
-    posterior = posterior.expanded("The rootogram")
-    counts = posterior.design.counts
-    start = posterior.design.lower if counts.min() < 0.2 * counts.max() else counts.min()
-    width = np.ceil((np.quantile(counts, 0.99) - start + 1) / most_bins)
-    starts = start + width * np.arange(min(most_bins + 1, (counts.max() - start) // width + 1))
-
-    def tally(values: np.ndarray) -> np.ndarray:
-        return np.bincount(np.searchsorted(starts[1:], values, "right"), minlength=len(starts))
-
-    simulated = np.vstack(
-        _batches(posterior, seed, lambda predictor: [*map(tally, simulate(predictor))])
-    )
-    low, high = interval(simulated, 0.05)
-    return pd.DataFrame(
-        {
-            "count": starts,
-            "width": width,
-            "observed": tally(counts),
-            "expected": simulated.mean(axis=0),
-            "low": low,
-            "high": high,
-        }
-    )

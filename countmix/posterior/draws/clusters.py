@@ -45,9 +45,17 @@ def level_effects(posterior: Posterior, k: int, alpha: float) -> pd.DataFrame:
 
 
 def distribution(
-    posterior: Posterior, k: int, effect: str | None, at: np.ndarray | None, alpha: float
+    posterior: Posterior,
+    k: int,
+    effect: str | None,
+    at: np.ndarray | None,
+    alpha: float,
+    least_sd: float = 0.0,
 ) -> pd.DataFrame:
-    """The distribution function of one effect, and its density if it has one, with bands."""
+    """The distribution function of one effect, and its density if it has one, with bands.
+
+    Components that are narrower than `least_sd` are widened to it.
+    """
     term = posterior.design.random[k]
     if effect is not None and effect not in term.names:
         raise ValueError(f"{term.name} has no effect {effect!r}. {suggestion(effect, term.names)}")
@@ -55,7 +63,7 @@ def distribution(
     draws = posterior.some_draws(1000)
     atoms = posterior[f"atoms/{k}"][draws, :, a]
     weights = posterior[f"weights/{k}"][draws]
-    sd = np.linalg.norm(posterior[f"spread/{k}"][draws, a], axis=1)[:, None]
+    sd = np.maximum(np.linalg.norm(posterior[f"spread/{k}"][draws, a], axis=1), least_sd)[:, None]
     if at is None:
         means = posterior[f"effects/{k}"][..., a].mean(axis=0)
         total = np.median(posterior.covariance(k)[:, a, a]) ** 0.5
