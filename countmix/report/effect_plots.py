@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -28,6 +27,7 @@ from countmix.report.style import (
     GREY,
     axis_title,
     colours,
+    date_ticks,
     label,
     legend_above_data,
     legend_below_panels,
@@ -178,7 +178,7 @@ def _draw_map(axes: Axes, panel: _Panel, quantity: str) -> None:
     across, up = (axis_title(name, grid.axes[name]) for name in grid.terms)
     for axis, values in zip((axes.xaxis, axes.yaxis), places, strict=True):
         if values.dtype.kind == "M":
-            axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+            date_ticks(axis, values)
     axes.set(xlabel=across, ylabel=up, title=panel.title)
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -50,12 +51,17 @@ def axis_title(name: str, values: pd.Series | pd.Index) -> str:
     return label(name) + (" (days)" if values.dtype.kind == "m" else "")
 
 
+def date_ticks(axis: Axis, stamps: pd.Series) -> None:
+    """Short dates, in the stamps' own time zone."""
+    locator = dates.AutoDateLocator(stamps.dt.tz, minticks=3, maxticks=7)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator, stamps.dt.tz))
+
+
 def number_ticks(axes: Axes, values: pd.Series | pd.Index) -> None:
     """Short dates along x, and no fractions between whole numbers."""
     if plottable(values).dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        date_ticks(axes.xaxis, plottable(values))
     elif values.dtype.kind in "iub":
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 

@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from countmix.report.style import date_ticks
 from tests.conftest import classic, short_fit
 
 
@@ -120,3 +121,11 @@ def test_a_small_variance_gives_no_needle():
     band = fit.plot("random").axes[0].collections[0].get_paths()[0].vertices[:, 1]
     normal_peak = 1 / np.sqrt(2 * np.pi) / fit.draws["sd(Intercept|g)"].median()
     assert band.max() < 3 * normal_peak < fit.random_distribution().density_high.max()
+
+
+def test_dates_are_named_in_their_own_time_zone():
+    days = pd.Series(pd.date_range("2020-01-01", "2020-12-31", tz="Asia/Tokyo"))
+    axes = Figure().subplots()
+    axes.plot(days, days.index)
+    date_ticks(axes.xaxis, days)
+    assert "Jul" in [text.get_text() for text in axes.get_xticklabels()]
