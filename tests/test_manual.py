@@ -17,6 +17,7 @@ PAGES = [
 ]
 EXAMPLES = {
     "quickstart.py": "Wrote ovary.png",
+    "subject_curves.py": "Wrote subject_curves.png",
     "paper/rounding.py": "Induced covariance",
     "paper/bioassay.py": "Root mean square error",
     "paper/inhaler.py": "Root mean square error",

@@ -60,7 +60,7 @@ class ProcessBlock(Block):
 
 @dataclass(frozen=True)
 class Grouping:
-    """The random effects of one grouping factor, on columns of unit size."""
+    """The random effects of one grouping factor, on columns of unit size for each sd."""
 
     name: str
     level: np.ndarray
@@ -69,6 +69,7 @@ class Grouping:
     distribution: str
     alpha: float
     sd_densities: list[Density]
+    sd_of_effect: np.ndarray  # In rising order. Effects that share an sd are not correlated.
     correlations: dict[tuple[int, int], Density]  # Canonical partial correlations that are free.
 
 

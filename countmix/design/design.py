@@ -196,7 +196,8 @@ class Design:
         for same, distribution in zip(
             bars.values(), self.options.distributions(names).values(), strict=True
         ):
-            term = RandomEffects(same, distribution, self.rows)
+            term = RandomEffects(same, distribution, self.rows, formula.smooths)
+            term.refuse_unordered_mean(self.smooths)
             per_row = len(term.groups) == self.rows.observations and term.names == ["Intercept"]
             if per_row and self.family.repeats_row_effects:
                 self.rows.notes.append(
@@ -306,6 +307,11 @@ class Design:
         return list(dict.fromkeys(code))
 
     @property
+    def all_smooths(self) -> list[Smooth]:
+        """The population's, and then the splines of the levels' own curves."""
+        return [*self.smooths, *(curve.spline for term in self.random for curve in term.curves)]
+
+    @property
     def blocks(self) -> list[slice]:
         """Where each smooth's coefficients are; the fixed effects follow them."""
         ends = np.cumsum([0, *(smooth.size * smooth.copies for smooth in self.smooths)])
@@ -316,7 +322,7 @@ class Design:
         labelled = self.namespace.labelled(self.mean_factors)
         labelled |= set(self.namespace.columns(f for smooth in self.smooths for f in smooth.by))
         data: pd.DataFrame = self.rows.data
-        axes = self.namespace.columns(axis for smooth in self.smooths for axis in smooth.axes)
+        axes = self.namespace.columns(axis for smooth in self.all_smooths for axis in smooth.axes)
         return {
             name: table.is_labels(data[name])
             or data[name].dtype == bool

@@ -38,7 +38,7 @@ class _NarrowSource(Source):
 def predictors(formula: Formula) -> list[Expression]:
     """The expressions that the mean depends on, apart from groups and exposure."""
     terms = [*formula.fixed, *(term for bar in formula.bars for term in bar.terms)]
-    terms[:0] = [(*smooth.axes, *smooth.by, *smooth.times) for smooth in formula.smooths]
+    terms[:0] = [(*smooth.axes, *smooth.by, *smooth.times) for smooth in formula.all_smooths]
     return [factor for term in terms for factor in term]
 
 
@@ -136,7 +136,7 @@ def trimmed(source: Source) -> Source:
             *zero_code(source.zero_terms()),
         ]
     )
-    for smooth in formula.smooths:
+    for smooth in formula.all_smooths:
         for setting in smooth.options.values():
             namespace.setting(setting)
     named = (options.exposure, options.offset, options.freq_weights)
@@ -163,7 +163,7 @@ def _reads_a_time(node: ast.AST) -> TypeGuard[ast.Call]:
 
 def _time_columns(formula: Formula, factors: list[Expression]) -> set[str | None]:
     """The names that stand as the time of a smooth, a basis, `as.Date` or the series."""
-    times = [axis.tree for smooth in formula.smooths for axis in smooth.axes]
+    times = [axis.tree for smooth in formula.all_smooths for axis in smooth.axes]
     if formula.serial:
         times.append(formula.serial.time.tree)
     for call in (factor.tree for factor in factors):

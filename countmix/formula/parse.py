@@ -200,6 +200,26 @@ def _refuse_special(terms: Sequence[Term], where: str) -> None:
             raise FormulaError(f"{call.name} cannot be used {where}.{hint}")
 
 
+def _with_curves(bar: Bar) -> Bar:
+    """The bar with its P-splines set apart from its plain terms."""
+    plain, curves = [], []
+    for term in bar.terms:
+        splines = [call for call in _special(term) if call.function in ("bs", "s")]
+        if not splines:
+            plain.append(term)
+            continue
+        curve = _smooth(splines[0], term)
+        if curve.is_tensor:
+            raise FormulaError(f"{term_name(term)}: a surface cannot be a random effect.")
+        if curve.by or curve.times or "monotone" in curve.options:
+            raise FormulaError(
+                f"{term_name(term)}: a P-spline inside a random-effect term takes no by=, "
+                "monotone= or interaction. For a curve in each combination, write (bs(x)|a:b)."
+            )
+        curves.append(curve)
+    return replace(bar, terms=tuple(plain), curves=tuple(curves))
+
+
 def _response(node: ast.expr) -> Expression:
     """As in R, the left side is code. To patsy `a + b` is two responses, so that is refused."""
     is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
@@ -277,6 +297,8 @@ def parse(
     with _shallow(text):
         formula, terms = _read(text, columns, legacy, is_labels)
         _refuse_special([(formula.response,)], "as the response")
+        if not legacy:
+            formula.bars = [_with_curves(bar) for bar in formula.bars]
         for bar in formula.bars:
             _refuse_special([*bar.terms, bar.group], "inside a random-effect term")
         for term in terms:

@@ -21,6 +21,7 @@ class Bar:
     terms: tuple[Term, ...]
     group: Term
     correlated: bool
+    curves: tuple[SmoothTerm, ...] = field(default=(), hash=False)  # Taken out of `terms`.
 
 
 @dataclass(frozen=True)
@@ -63,3 +64,8 @@ class Formula:
     # Taken away from a `.` that did not hold them. A stored model keeps no such column.
     removed: list[Expression] = field(default_factory=list, compare=False)
     remarks: list[str] = field(default_factory=list)  # How other packages' bars were read.
+
+    @property
+    def all_smooths(self) -> list[SmoothTerm]:
+        """The population's, and then those inside bars."""
+        return [*self.smooths, *(curve for bar in self.bars for curve in bar.curves)]

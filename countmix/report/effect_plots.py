@@ -66,7 +66,7 @@ class _Panel(NamedTuple):
 def _default_requests(design: Design, by: list[str], cumulative: bool) -> list[_Request]:
     """Each smooth by its groups, and then each predictor that those leave out."""
     found = []
-    for smooth in design.smooths:
+    for smooth in design.all_smooths:
         axes = design.namespace.columns(smooth.axes)
         groups = by or design.namespace.columns([*smooth.by, *smooth.times])
         for terms in [axes] if len(axes) == 2 else [[axis] for axis in axes]:

@@ -21,6 +21,7 @@ from countmix.posterior.draws.fitting import as_seed
 from countmix.posterior.draws.intervals import describe
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.grid import as_names
+from countmix.report.curve_plots import plot_curves
 from countmix.report.effect_plots import plot_effects
 from countmix.report.series_plots import plot_series
 from countmix.report.style import GREY, PALETTE, colours, label, legend_above_data, panels
@@ -218,6 +219,7 @@ PLOTS: dict[str, Callable[..., Figure]] = {
     "series": plot_series,
     "trace": _trace,
     "random": _random,
+    "curves": plot_curves,
     "rootogram": _rootogram,
     "residuals": _residuals,
     "coefficients": _coefficients,

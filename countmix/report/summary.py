@@ -252,12 +252,13 @@ def summarise(
     bases = [
         f"{s.name}: {s.describe(posterior[f'hyper/{k}'])}." for k, s in enumerate(design.smooths)
     ]
+    curves = [note for term in design.random for note in term.curve_notes(design.smooths)]
     effects, problems = _effects(posterior, alpha)
     tables = [
         _header(posterior),
         _coefficients(posterior, alpha, watched),
         _parameters("Smooths", posterior.groups["smooths"], alpha, watched, bases),
-        _parameters("Random effects", posterior.groups["random"], alpha, watched),
+        _parameters("Random effects", posterior.groups["random"], alpha, watched, curves),
         *_zero_tables(posterior, alpha, watched),
         *_family_tables(posterior, alpha, watched),
         effects,

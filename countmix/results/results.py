@@ -154,13 +154,13 @@ class CountMixResults(Predictions):
         """Draw a matplotlib figure.
 
         Args:
-            kind: `"effects"`, `"series"`, `"coefficients"`, `"random"`, `"rootogram"`,
+            kind: `"effects"`, `"series"`, `"curves"`, `"coefficients"`, `"random"`, `"rootogram"`,
                 `"residuals"` or `"trace"`.
             **options: Every kind takes `ax`: matplotlib axes to draw on, one for each panel.
                 `"effects"` takes the arguments of `effects`, and `observed=False` to hide the
                 partial residuals. `"series"` takes `factor`, `levels` and `term`; `"random"`,
-                `factor`; and `"trace"`, `names`. `"rootogram"` and `"residuals"` take `seed`, and
-                the others but `"trace"` take `alpha`.
+                `factor`; `"curves"`, `factor` and `term`; and `"trace"`, `names`. `"rootogram"` and
+                `"residuals"` take `seed`, and the others but `"trace"` and `"curves"` take `alpha`.
         """
         from countmix.report.plots import PLOTS
 

@@ -66,6 +66,7 @@ def _meaning(design: Design) -> dict[str, list]:
         sums += [np.cos(np.arange(len(rows))) @ values for values in by_row]
     family = design.family.meaning()
     frozen = [x for smooth in design.smooths for x in smooth.frozen()]
+    frozen += [x for term in design.random for curve in term.curves for x in curve.frozen()]
     return {
         "names": [*family.names, *design.priors, *(term.distribution for term in design.random)],
         "numbers": [float(x) for x in (*family.numbers, *sums, *frozen)],

@@ -47,6 +47,35 @@ def sweep_seconds(formula, rows):
     return (long - short) / 150
 
 
+def peak_gib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def curves_model(subjects):
+    rng, (g, t) = np.random.default_rng(0), np.divmod(np.arange(20 * subjects), 20)
+    waves = np.column_stack([np.ones(len(t)), np.sin(t / 3), np.cos(t / 3)])
+    own = np.sum(rng.normal(0, 0.4, (subjects, 3))[g] * waves, axis=1)
+    data = {"y": rng.poisson(np.exp(2 + own)), "g": g, "t": t}
+    return cm.CountMix.from_formula("y ~ bs(t) + (bs(t)|g)", data)
+
+
+def subject_curves(subjects, variate):
+    """One short chain, and from it a bound on the memory of four chains at once at the defaults."""
+    run = {"chains": 1, "warmup": 20, "draws": 10, "seed": 1, "progress": False}
+    curves_model(20).fit(**run)  # Compiles.
+    model = curves_model(subjects)
+    before = peak_gib()
+    sweep = seconds(lambda: model.fit(**run)) / (run["warmup"] + run["draws"])
+    chain = peak_gib() - before
+    # The cap on the levels' kept effects. They exist twice while the chains are joined.
+    kept = 2 * 8 * min(4000 * 6 * subjects, 20_000_000) / 2**30
+    print(
+        f"{model.formula}, {subjects:,} subjects: {sweep / (20 * subjects) / variate:.0f} normal "
+        f"variates a row and sweep; {before:.2f} GiB, {chain:.2f} more for a chain, and "
+        f"{kept:.2f} for the draws: at most {before + 4 * chain + kept:.2f} GiB"
+    )
+
+
 def main():
     quick = "--quick" in sys.argv
     warnings.simplefilter("ignore", cm.ConvergenceWarning)
@@ -61,6 +90,7 @@ def main():
             f"{later:.1f} times."
         )
     variate = seconds(lambda: np.random.default_rng(0).standard_normal(10**7)) / 10**7
+    subject_curves(50 if quick else 10_000, variate)  # First, as it reads the peak memory.
     for formula, sizes in MODELS.items():
         sweep_seconds(formula, 1000)  # Compiles.
         for rows in [2000] if quick else sizes:
@@ -68,7 +98,7 @@ def main():
                 f"{formula}, {rows:,} rows: {sweep_seconds(formula, rows) / rows / variate:.1f} "
                 "normal variates a row and sweep"
             )
-    print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")
+    print(f"Peak memory {peak_gib():.2f} GiB")
 
 
 if __name__ == "__main__":

@@ -67,7 +67,7 @@ def test_spellings_of_ar1(text):
         ("y ~ bs(x):bs(w)", "gp"),
         ("y ~ bs(x, monotone='up')", "increasing"),
         ("y ~ gp(x, kernel='rbf')", "matern32"),
-        ("y ~ (bs(x)|g)", "penalty=None"),
+        ("y ~ (1|bs(x))", "penalty=None"),
         ("y ~ ar1(t|g) + ar1(w)", "only one"),
         ("y ~ 0", "no terms"),
     ],

@@ -35,7 +35,7 @@ def parse_zero_part(option: str, text: str) -> Formula:
         raise FormulaError(usage)
     formula = parse(f"zero ~ {text.strip().removeprefix('~')}")
     only_intercepts = all(bar.terms == ((),) for bar in formula.bars)
-    if formula.smooths or formula.offsets or formula.serial or not only_intercepts:
+    if formula.all_smooths or formula.offsets or formula.serial or not only_intercepts:
         raise FormulaError(f"{usage} For a curve, use ns(x, 3); for exposure, log(t).")
     if not formula.fixed:
         raise FormulaError(

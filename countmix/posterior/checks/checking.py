@@ -49,9 +49,8 @@ def _neighbours(posterior: Posterior) -> tuple[np.ndarray, np.ndarray] | None:
     elif design.random:
         series = max(posterior.training.levels, key=np.max)
         times = np.arange(len(design.rows), dtype=float)
-        for smooth in design.smooths[
-            ::-1
-        ]:  # A smooth's axis that orders each subject's rows is time.
+        # A smooth's axis that orders each subject's rows is time.
+        for smooth in design.all_smooths[::-1]:
             axis = smooth.places(design.rows)[:, 0]
             times = axis if arrange(series, axis)[1].all() else times
     else:

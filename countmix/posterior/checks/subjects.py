@@ -74,7 +74,7 @@ def time_column(design: Design, of_row: np.ndarray, term: str | None) -> str | N
         _require_column(design, term)
         return term
     serial = [design.series.time] if design.series else []
-    axes = [axis for smooth in design.smooths for axis in smooth.axes]
+    axes = [axis for smooth in design.all_smooths for axis in smooth.axes]
     for name in [*design.namespace.columns([*serial, *axes]), *design.predictors()]:
         pairs = pd.MultiIndex.from_arrays([of_row, design.rows.data[name]])
         if not pairs.has_duplicates:

@@ -54,6 +54,16 @@ def _centre_smooths(design: Design, basis: _Unpenalised, coefficients: np.ndarra
                     coefficients[:, column] += mean[:, 0] * into[column]
 
 
+def _carry_mean_curves(design: Design, k: int, mean: np.ndarray, coefficients: np.ndarray) -> None:
+    """Move each of the factor's mean curves into a population's spline on the same knots."""
+    for curve, columns in design.random[k].curves.items():
+        for smooth, block in zip(design.smooths, design.blocks, strict=True):
+            if curve.is_carried_by(smooth):
+                moved = (mean[:, columns] * curve.relative_sds) @ curve.shapes.T
+                coefficients[:, block] += np.tile(moved, smooth.copies)
+                mean[:, columns] = 0.0
+
+
 def _centre_factor(
     design: Design, k: int, raw: dict, basis: _Unpenalised, arrays: dict[str, np.ndarray]
 ) -> None:
@@ -64,6 +74,7 @@ def _centre_factor(
     mean = np.einsum("sk,ska->sa", weights, atoms)
     effects -= mean[arrays["kept"], None]
     atoms -= mean[:, None]
+    _carry_mean_curves(design, k, mean, arrays["coefficients"])
     for a, column in enumerate(term.training.T):
         if mean[:, a].any() and (into := basis.express(column)) is not None:
             arrays["coefficients"] += np.outer(mean[:, a], into)

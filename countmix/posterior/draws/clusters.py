@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from countmix.posterior.draws.posterior import Posterior
 
 _MOST_LEVELS = 5_000
 _PARTITION_DRAWS = 500
+_DRAWS_OF_MANY_LEVELS = 100
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,27 @@ class Clusters:
 
     Attributes:
         number: The posterior probability of each number of occupied clusters.
-        shared: For each pair of levels, the probability that they are in the same cluster.
+        shared: For each pair of levels, the probability that they are in the same cluster. It
+            is a square matrix, so only for up to 5,000 levels.
         partition: The sampled partition nearest to `shared` in squared error (Dahl, 2006), with
             clusters numbered from the largest.
     """
 
     number: pd.Series
-    shared: pd.DataFrame
     partition: pd.Series
+    _factor: str = field(repr=False)
+    _shared: np.ndarray | None = field(repr=False)
+
+    @cached_property
+    def shared(self) -> pd.DataFrame:
+        """For each pair of levels, the probability that they are in the same cluster."""
+        levels = self.partition.index
+        if self._shared is None:
+            raise DataError(
+                f"Shared membership is a square matrix, computed for at most {_MOST_LEVELS:,} "
+                f"levels; {self._factor} has {len(levels):,}."
+            )
+        return pd.DataFrame(self._shared, levels, levels)
 
 
 def level_effects(posterior: Posterior, k: int, alpha: float) -> pd.DataFrame:
@@ -88,37 +103,60 @@ def distribution(
     return frame
 
 
+def _shared_membership(labels: np.ndarray) -> np.ndarray:
+    shared = np.zeros((labels.shape[1], labels.shape[1]))
+    for slot in np.unique(labels):
+        inside = (labels == slot).astype(np.float32)
+        shared += inside.T @ inside
+    return shared / len(labels)
+
+
+def _nearest_to(shared: np.ndarray, partitions: np.ndarray) -> np.ndarray:
+    def loss(partition: np.ndarray) -> float:
+        members = (partition[:, None] == np.unique(partition)).astype(float)
+        return float(np.sum(members.sum(axis=0) ** 2) - 2 * np.sum(members * (shared @ members)))
+
+    return min(partitions, key=loss)
+
+
+def _most_central(partitions: np.ndarray) -> np.ndarray:
+    """The one nearest to their own shared membership, without forming that matrix.
+
+    The pairs that two partitions both join are the squares of their cross table's counts.
+    """
+    partitions = partitions.astype(np.int64)
+    slots = partitions.max() + 1
+
+    def joined(one: np.ndarray, other: np.ndarray) -> float:
+        return float(np.sum(np.bincount(one * slots + other) ** 2))
+
+    def loss(one: np.ndarray) -> float:
+        return joined(one, one) - 2 * float(np.mean([joined(one, other) for other in partitions]))
+
+    return min(partitions, key=loss)
+
+
+def _at_most(count: int, draws: np.ndarray) -> np.ndarray:
+    return draws[:: -(-len(draws) // count)]
+
+
 def clusters(posterior: Posterior, k: int) -> Clusters:
     """For a factor with a Dirichlet process."""
     term = posterior.design.random[k]
     if term.distribution == "normal":
         raise ValueError(f"{term.name} has normal effects, which form no clusters.")
-    if len(term.groups) > _MOST_LEVELS:
-        raise DataError(
-            f"Shared membership is a square matrix, computed for at most {_MOST_LEVELS:,} levels; "
-            f"{term.name} has {len(term.groups):,}."
-        )
     labels = posterior[f"labels/{k}"]
-    levels = term.groups.labels
-    shared = np.zeros((len(levels), len(levels)))
-    for slot in np.unique(labels):
-        inside = (labels == slot).astype(np.float32)
-        shared += inside.T @ inside
-    shared /= len(labels)
-
-    def loss(partition: np.ndarray) -> float:
-        members = (partition[:, None] == np.unique(partition)).astype(float)
-        return float(np.sum(members.sum(axis=0) ** 2) - 2 * np.sum(members * (shared @ members)))
-
-    best = pd.Series(
-        min(labels[:: -(-len(labels) // _PARTITION_DRAWS)], key=loss), levels, name="cluster"
-    )
+    shared = None
+    if len(term.groups) > _MOST_LEVELS:
+        nearest = _most_central(_at_most(_DRAWS_OF_MANY_LEVELS, labels))
+    else:
+        shared = _shared_membership(labels)
+        nearest = _nearest_to(shared, _at_most(_PARTITION_DRAWS, labels))
+    best = pd.Series(nearest, term.groups.labels, name="cluster")
     ranks = {label: rank for rank, label in enumerate(best.value_counts().index)}
     number = (
         pd.Series(posterior[f"clusters/{k}"], name="clusters")
         .value_counts(normalize=True)
         .sort_index()
     )
-    return Clusters(
-        number.rename("probability"), pd.DataFrame(shared, levels, levels), best.map(ranks)
-    )
+    return Clusters(number.rename("probability"), best.map(ranks), term.name, shared)

@@ -99,7 +99,10 @@ class Posterior:
         term = self.design.random[k]
         covariance = self.covariance(k)
         sds = np.sqrt(np.einsum("saa->sa", covariance))
-        found = {f"sd({name}|{term.name})": sds[:, a] for a, name in enumerate(term.names)}
+        found = {
+            f"sd({sd.name}|{term.name})": np.linalg.norm(sds[:, sd.columns], axis=1)
+            for sd in term.sds
+        }
         for a, b in (pair for block in term.correlated for pair in combinations(block, 2)):
             found[f"cor({term.names[a]}, {term.names[b]}|{term.name})"] = covariance[:, a, b] / (
                 sds[:, a] * sds[:, b]

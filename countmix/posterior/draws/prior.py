@@ -82,10 +82,10 @@ def _factor(grouping: Grouping, size: int, rng: np.random.Generator) -> dict[str
     for (a, b), density in grouping.correlations.items():
         partial[:, a, b] = _draw(density, size, rng)
     left = np.cumprod(np.dstack([np.ones((size, effects)), 1 - partial[..., :-1] ** 2]), axis=2)
-    root = np.exp(_draw_all(grouping.sd_densities, size, rng))[..., None] * partial * np.sqrt(left)
-    share = {"normal": 0.0, "dp": 1.0}.get(
-        grouping.distribution, rng.beta(1, SPREAD_SHAPE, (size, effects, 1))
-    )
+    sds = np.exp(_draw_all(grouping.sd_densities, size, rng))
+    root = sds[:, grouping.sd_of_effect, None] * partial * np.sqrt(left)
+    shares = rng.beta(1, SPREAD_SHAPE, sds.shape)[:, grouping.sd_of_effect, None]
+    share = {"normal": 0.0, "dp": 1.0}.get(grouping.distribution, shares)
     spread, base = root * np.sqrt(1 - share), root * np.sqrt(share)
     breaks = np.hstack([rng.beta(1, grouping.alpha, (size, slots - 1)), np.ones((size, 1))])
     weight = breaks * np.cumprod(np.hstack([np.ones((size, 1)), 1 - breaks[:, :-1]]), axis=1)

@@ -14,7 +14,7 @@ def is_proportional(reading: Reading) -> bool:
     if not has_log_linear_mean(design.family):
         return False
     elsewhere = [
-        *(code for own in design.smooths for code in (*own.axes, *own.by, *own.times)),
+        *(code for own in design.all_smooths for code in (*own.axes, *own.by, *own.times)),
         *(code for own in design.random for linear in own.linears for code in linear.factors),
     ]
     if design.zero:

@@ -9,6 +9,7 @@ import numpy as np
 
 from countmix.native.jit.calls import Call
 from countmix.native.numerics.densities import T
+from countmix.sampler.loglink.alternation import with_levels
 from countmix.sampler.loglink.centred import DrawGivenEffects
 from countmix.sampler.loglink.discrete import DrawDiscreteClusters
 from countmix.sampler.loglink.hamiltonian import MoveCoefficients
@@ -82,7 +83,7 @@ class Sweep:
             self.parts.append(Part([*self.moves, *tails], moved))
         if len(self.directions):
             shape = DrawShape(state, self.following, self.directions)
-            self.parts.append(Part([shape], [shape.shape.point]))
+            self.parts.append(Part([with_levels(state, shape)], [shape.shape.point]))
         for own in predictor.blocks:
             path = self.moves[0].hamiltonian.path
             steps: list[Step] = [DrawSmoothness(state, state.surrogates[0], path, own.smooth)]

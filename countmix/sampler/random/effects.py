@@ -156,11 +156,12 @@ def condition_on_atom(
     conditional = evidence.conditional
     size = len(effects.dims)
     condition(conditional, evidence.effects, j, effects.spread)
-    for a in range(size):
-        for b in range(size):
-            for c in range(size):
-                precision = evidence.effects.precision[j, b, c]
-                conditional.white[a] -= conditional.gain[a, b] * precision * atom[k, c]
+    for b in range(size):
+        pull = 0.0
+        for c in range(size):
+            pull += evidence.effects.precision[j, b, c] * atom[k, c]
+        for a in range(size):
+            conditional.white[a] -= conditional.gain[a, b] * pull
 
 
 @kernel
@@ -200,11 +201,14 @@ def observe_effects(effects: Effects, evidence: FactorEvidence, inverse: np.ndar
     members = evidence.members
     invert_spread(effects, inverse)
     clear(members)
+    for a in range(size):
+        for b in range(size):
+            for k in range(size):
+                members.precision[0, a, b] += inverse[k, a] * inverse[k, b]
     for j in range(len(effects.label)):
         for a in range(size):
             for b in range(size):
-                for k in range(size):
-                    members.precision[j, a, b] += inverse[k, a] * inverse[k, b]
+                members.precision[j, a, b] = members.precision[0, a, b]
                 members.linear[j, a] += members.precision[j, a, b] * effects.value[j, b]
 
 

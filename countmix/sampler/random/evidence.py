@@ -1,7 +1,7 @@
 """Gaussian likelihoods of short vectors, and integrating a normal prior out of them.
 
 A unit is a level or an atom. Its value x, not a change in it, has the likelihood
-`exp(b'x - x'A x / 2)`. Under the prior `x ~ N(centre, R R')`, with M lower triangular, let
+`exp(b'x - x'A x / 2)`. Under the prior `x ~ N(centre, R R')`, with R and M lower triangular, let
 
     M M' = I + R'A R,     K = inv(M) R',     w = K b.
 
@@ -67,11 +67,15 @@ def condition(out: Conditional, units: Evidence, j: int, prior_root: np.ndarray)
     size = len(out.dims)
     shrinkage = 1.0
     for a in range(size):
+        for m in range(size):  # Row a of R'A, in the place of K's until that is found.
+            total = 0.0
+            for k in range(a, size):
+                total += prior_root[k, a] * units.precision[j, k, m]
+            out.gain[a, m] = total
         for b in range(a + 1):
             total = 1.0 if a == b else 0.0
-            for k in range(size):
-                for m in range(size):
-                    total += prior_root[k, a] * units.precision[j, k, m] * prior_root[m, b]
+            for m in range(b, size):
+                total += out.gain[a, m] * prior_root[m, b]
             for k in range(b):
                 total -= out.root[a, k] * out.root[b, k]
             out.root[a, b] = 1.0 / math.sqrt(total) if a == b else total * out.root[b, b]

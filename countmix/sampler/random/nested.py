@@ -35,7 +35,13 @@ from countmix.sampler.random.effects import Effects, FactorEvidence
 from countmix.sampler.random.evidence import Evidence, clear, no_evidence, whiten
 from countmix.sampler.random.factor import Factor
 from countmix.sampler.random.levels import Levels
-from countmix.sampler.random.scales import Scales, log_evidence, log_sd_count, shift_log_sds
+from countmix.sampler.random.scales import (
+    Scales,
+    log_evidence,
+    log_sd_count,
+    shift_log_sds,
+    total_sd_count,
+)
 from countmix.sampler.run.step import Step
 
 
@@ -118,8 +124,8 @@ def _target(point: np.ndarray, given: tuple) -> float:
     nesting, inner, outer, evidence, outer_share = given
     x = point[0]
     change = -0.5 * math.log(1.0 - outer_share + outer_share * math.exp(2.0 * x))  # In log S.
-    inner_size = len(inner.effects.dims)
-    total = shift_log_sds(inner.scales, inner.effects, nesting.inner_before, inner_size, change)
+    inner_sds = total_sd_count(inner.scales)
+    total = shift_log_sds(inner.scales, inner.effects, nesting.inner_before, inner_sds, change)
     total += shift_log_sds(
         outer.scales, outer.effects, nesting.outer_before, log_sd_count(outer.scales), change + x
     )

@@ -6,6 +6,7 @@ The prior is for the total `sqrt(s^2 + b^2)`, and the deviations' share `s^2 / (
 
     p(log total) share^3 (1 - share).
 
+The effects of a curve share one s and one b, whose density then counts once.
 Correlations are sampled as canonical partial correlations, which are free within (-1, 1).
 """
 
@@ -34,7 +35,8 @@ class Scales(NamedTuple):
     """`value` holds the log sds that the distribution has, and then the partial correlations."""
 
     value: np.ndarray
-    densities: np.ndarray  # Of each effect's total sd, and then of each partial correlation.
+    densities: np.ndarray  # Of each total sd, and then of each partial correlation.
+    sd_of_effect: np.ndarray
     spread_at: int  # Where the deviations' log sds begin in `value`, if it has them.
     base_at: int  # Where the atoms' do.
     pairs: np.ndarray  # The row and column of each partial correlation.
@@ -44,8 +46,9 @@ class Scales(NamedTuple):
 def start_scales(
     grouping: Grouping, distribution: str, sds: np.ndarray, effects: Effects
 ) -> Scales:
-    """Uncorrelated effects with these sds."""
-    size = grouping.values.shape[1]
+    """Uncorrelated effects with these sds; of effects that share one, the first's is taken."""
+    size = len(grouping.sd_densities)
+    sds = sds[np.searchsorted(grouping.sd_of_effect, np.arange(size))]
     pairs = np.array(list(grouping.correlations), int).reshape(-1, 2)
     spread_at, base_at = {"normal": (0, _ABSENT), "dp": (_ABSENT, 0), "dp_mixture": (0, size)}[
         distribution
@@ -55,6 +58,7 @@ def start_scales(
     scales = Scales(
         value=value,
         densities=np.array([*grouping.sd_densities, *grouping.correlations.values()]),
+        sd_of_effect=grouping.sd_of_effect,
         spread_at=spread_at,
         base_at=base_at,
         pairs=pairs,
@@ -70,6 +74,12 @@ def log_sd_count(scales: Scales) -> int:
     return len(scales.value) - len(scales.pairs)
 
 
+@inlined
+def total_sd_count(scales: Scales) -> int:
+    """How many sds the deviations have, if any; the atoms have as many."""
+    return len(scales.densities) - len(scales.pairs)
+
+
 @kernel
 def set_roots(x: np.ndarray, scales: Scales, effects: Effects) -> float:
     """Write S and B for the scales x, and return their log prior density."""
@@ -79,15 +89,18 @@ def set_roots(x: np.ndarray, scales: Scales, effects: Effects) -> float:
     fill(spread, 0.0)
     for k in range(len(scales.pairs)):
         partial = x[log_sd_count(scales) + k]
-        total += log_prior(scales.densities, size + k, partial)
+        total += log_prior(scales.densities, total_sd_count(scales) + k, partial)
         spread[scales.pairs[k, 0], scales.pairs[k, 1]] = partial
     for a in range(size):
-        own = math.exp(x[scales.spread_at + a]) if scales.spread_at != _ABSENT else 0.0
-        shared = math.exp(x[scales.base_at + a]) if scales.base_at != _ABSENT else 0.0
-        variance = own * own + shared * shared
-        total += log_prior(scales.densities, a, 0.5 * math.log(variance))
-        if scales.spread_at != _ABSENT and scales.base_at != _ABSENT:
-            total += math.log((own * own / variance) ** SPREAD_SHAPE * shared * shared / variance)
+        sd = scales.sd_of_effect[a]
+        own = math.exp(x[scales.spread_at + sd]) if scales.spread_at != _ABSENT else 0.0
+        shared = math.exp(x[scales.base_at + sd]) if scales.base_at != _ABSENT else 0.0
+        if a == 0 or sd != scales.sd_of_effect[a - 1]:
+            variance = own * own + shared * shared
+            total += log_prior(scales.densities, sd, 0.5 * math.log(variance))
+            if scales.spread_at != _ABSENT and scales.base_at != _ABSENT:
+                share = own * own / variance
+                total += math.log(share**SPREAD_SHAPE * shared * shared / variance)
         # Row a of the correlations' root: each partial correlation takes its share of what is left.
         left = 1.0
         spread[a, a] = 1.0
@@ -153,6 +166,7 @@ def draw_spread(
         squares += whiten(effects.dims, effects.spread, deviation)
     change = 0.5 * math.log(0.5 * squares / gamma(rng, 0.5 * effects.value.size))
     copy(before, scales.value)
-    level = shift_log_sds(scales, effects, before, size, 0.0) + math.log(uniform(rng))
-    if not shift_log_sds(scales, effects, before, size, change) > level:
-        shift_log_sds(scales, effects, before, size, 0.0)
+    count = total_sd_count(scales)
+    level = shift_log_sds(scales, effects, before, count, 0.0) + math.log(uniform(rng))
+    if not shift_log_sds(scales, effects, before, count, change) > level:
+        shift_log_sds(scales, effects, before, count, 0.0)

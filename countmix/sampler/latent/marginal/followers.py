@@ -123,6 +123,7 @@ def aim_factor(
     levels: Levels,
     effects: Effects,
     evidence: FactorEvidence,
+    scales: Scales,
     move: Move,
     at: int,
 ) -> None:
@@ -136,7 +137,7 @@ def aim_factor(
         variance = 0.0
         for b in range(a + 1):
             variance += effects.spread[a, b] ** 2 + effects.base[a, b] ** 2
-        move.log_sds[at + a] = 0.5 * math.log(variance)
+        move.log_sds[at + scales.sd_of_effect[a]] = 0.5 * math.log(variance)
     fill(levels.in_rows, 0.0)  # `path.aim` has taken the effects out of the predictor.
     inverse_k = math.exp(-move.log_k[0])
     copy_scaled(evidence.effects.precision, inverse_k * inverse_k, follower.information)

@@ -64,7 +64,8 @@ class MarginalMove(Step):
             at += sds
         for factor, follower in zip(predictor.factors, self.followers, strict=True):
             own = (follower, factor.levels, factor.effects)
-            before.append(Call(followers.aim_factor, state.rng, *own, factor.evidence, move, at))
+            given = (factor.evidence, factor.scales)
+            before.append(Call(followers.aim_factor, state.rng, *own, *given, move, at))
             before.append(Call(update_rows, predictor.fitted, factor.levels, factor.effects))
             after.append(Call(followers.follow_factor, *own, factor.scales, move))
             at += len(factor.grouping.sd_densities)
