@@ -14,7 +14,9 @@ from countmix.errors import DataError, FormulaError, few
 from countmix.families.choice import dispersion_follows_fixed_effects, has_log_link
 from countmix.posterior.draws.intervals import describe, tail_probability, tails
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.draws.wald import smooth_tests
 from countmix.posterior.effects.average import MOST_ROWS, average_effects
+from countmix.posterior.effects.turning import rises_and_falls
 from countmix.report.tables import Summary, Table, number
 
 _DISTRIBUTIONS = {
@@ -85,6 +87,10 @@ def _ends(alpha: float) -> list[str]:
 
 def _ess(frame: pd.DataFrame) -> list[str]:
     return ["" if math.isnan(ess) else f"{ess:.0f}" for ess in frame.ess_bulk]
+
+
+def _probability(value: float, least: float = 0.001) -> str:
+    return f"<{least:.3f}" if value < least else f"{value:.3f}"
 
 
 def _cells(frame: pd.DataFrame, columns: Sequence[str], *more: Sequence[str]) -> list[list[str]]:
@@ -173,7 +179,7 @@ def _coefficient_table(
     frame["tail"] = [tail_probability(values) for values in draws.values()]
     frame = frame.join(watched)
     least = max(math.ceil(2000 / len(posterior)) / 1000, 0.001)  # What these draws can resolve.
-    signs = [f"<{least:.3f}" if tail < least else f"{tail:.3f}" for tail in frame["tail"]]
+    signs = [_probability(tail, least) for tail in frame["tail"]]
     with_ratios = has_log_link(posterior.design.family)
     if with_ratios:
         with np.errstate(over="ignore"):
@@ -215,6 +221,19 @@ def _family_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) ->
     ]
 
 
+def _smooth_notes(posterior: Posterior, watched: pd.DataFrame) -> list[str]:
+    """Each smooth's basis, and its test."""
+    tests = smooth_tests(posterior, watched)
+    notes = []
+    for k, smooth in enumerate(posterior.design.smooths):
+        test = tests[smooth.name]
+        result = f"no test, as {test.note}"
+        if not test.note:
+            result = f"edf {test.df:.1f}, chi2 {test.statistic:.1f}, p {_probability(test.pvalue)}"
+        notes.append(f"{smooth.name}: {smooth.describe(posterior[f'hyper/{k}'])}; {result}.")
+    return [*notes, "edf is the effective degrees of freedom; the test is that the curve is flat."]
+
+
 def _effects(posterior: Posterior, alpha: float) -> tuple[Table, list[str]]:
     title = "Average effects on the expected count"
     notes: list[str] = []
@@ -223,13 +242,17 @@ def _effects(posterior: Posterior, alpha: float) -> tuple[Table, list[str]]:
     except (DataError, FormulaError) as error:  # A predictor cannot be varied alone.
         return Table(title, pd.DataFrame(), [], []), [f"Average effects are not available: {error}"]
     values = frame[["estimate", "conf_low", "conf_high"]].to_numpy(float).reshape(-1, 6)
-    labels = (frame.term + ": " + frame.contrast)[::2] if len(frame) else []
-    cells = [
-        [label, *(number(value) or "NaN" for value in row)]
-        for label, row in zip(labels, values, strict=True)
-    ]
-    if len(posterior.design.rows) > MOST_ROWS:
-        notes.append(f"Averaged over an even sample of {MOST_ROWS} rows.")
+    rows = frame[::2]
+    cells = []
+    for term, contrast, row in zip(rows.term, rows.contrast, values, strict=True):
+        if contrast.startswith("per ") and rises_and_falls(posterior, term):
+            cells.append([f"{term}: rises and falls", *[""] * len(row)])
+            notes.append(f"No one ratio describes the curve in {term}: see effects({term!r}).")
+        else:
+            cells.append([f"{term}: {contrast}", *(number(value) or "NaN" for value in row)])
+    size = len(posterior.design.rows)
+    sample = f"an even sample of {MOST_ROWS} rows" if size > MOST_ROWS else "the observed rows"
+    notes.append(f"Averaged over {sample}, each with its own other predictors.")
     return Table(
         title, frame, ["", "ratio", *_ends(alpha), "diff", *_ends(alpha)], cells, notes
     ), []
@@ -249,9 +272,7 @@ def summarise(
 ) -> Summary:
     """All tables, in the order that they are printed."""
     design = posterior.design
-    bases = [
-        f"{s.name}: {s.describe(posterior[f'hyper/{k}'])}." for k, s in enumerate(design.smooths)
-    ]
+    bases = _smooth_notes(posterior, watched)
     curves = [note for term in design.random for note in term.curve_notes(design.smooths)]
     effects, problems = _effects(posterior, alpha)
     tables = [

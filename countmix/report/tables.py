@@ -16,6 +16,7 @@ import pandas as pd
 from countmix.report import latex
 
 WIDTH = 80
+_HEADER_LINES = 2
 
 
 @dataclass(frozen=True)
@@ -89,13 +90,31 @@ def _tabulate(
     return tabulate(cells, header, style, disable_numparse=True, colalign=align)
 
 
+def _words(text: str, width: int) -> list[str]:
+    """What lines may break between. A name stays whole with all that its brackets hold, if it fits."""
+    words: list[str] = []
+    depth = 0
+    for piece in _one_line(text).split(" "):
+        if depth > 0:
+            words[-1] += f" {piece}"
+        else:
+            words.append(piece)
+        depth = max(depth + sum(map(piece.count, "([")) - sum(map(piece.count, ")]")), 0)
+    return [
+        part
+        for word in words
+        for part in ([word] if len(word) <= width else textwrap.wrap(word, width))
+    ]
+
+
 def _wrap(text: str, width: int = WIDTH) -> list[str]:
-    """Lines break at spaces, and after the colons in an interaction's name."""
-    marked = re.sub(r":(?=\S)", ":\t", _one_line(text))
-    lines = textwrap.wrap(
-        marked, width, break_on_hyphens=False, expand_tabs=False, replace_whitespace=False
-    )
-    return [line.replace("\t", "") for line in lines] or [""]
+    """Only a name that is longer than a whole line is broken."""
+    lines = [""]
+    for word in _words(text, width):
+        if lines[-1] and len(lines[-1]) + 1 + len(word) > width:
+            lines.append("")
+        lines[-1] += f" {word}" if lines[-1] else word
+    return lines
 
 
 def _text(table: Table) -> list[str]:
@@ -105,25 +124,29 @@ def _text(table: Table) -> list[str]:
     padded = [
         max(width, len(name) + margin) for width, name in zip(widths, table.header, strict=False)
     ] or widths
-    # The labels wrap so that the numbers fit; in a list of facts, the facts wrap.
+    # A label that leaves no room for its numbers goes above them; in a list of facts, facts wrap.
     wrapped = 0 if table.header else 1
     room = max(WIDTH - sum(padded) + padded[wrapped] - 2 * (len(widths) - 1), 12)
-    cells = [
-        [
-            "\n".join(_wrap(cell, room)) if k == wrapped else _one_line(cell)
-            for k, cell in enumerate(row)
-        ]
-        for row in table.cells
-    ]
+    cells = [[*map(_one_line, row)] for row in table.cells]
+    above = {}
+    for k, row in enumerate(cells):
+        if not table.header:
+            row[1] = "\n".join(_wrap(row[1], room))
+        elif len(row[0]) > room:
+            above[k] = _wrap(row[0])
+            row[0] = ""
     header = [*map(_one_line, table.header)]
     if table.tight:  # tabulate gives any header a margin, so this one goes in as rows.
-        widths[0] = max(len(line) for row in [header, *cells] for line in row[0].split("\n"))
+        widths[0] = max(len(row[0]) for row in [header, *cells])
         body = _tabulate(table, "plain", [header, ["-" * width for width in widths], *cells], [])
     else:
         body = _tabulate(table, "simple" if header else "plain", cells, header)
+    lines = body.splitlines()
+    for k in reversed(above):
+        lines[k + _HEADER_LINES : k + _HEADER_LINES] = above[k]
     return [
         *(_wrap(table.title) if table.title else []),
-        *body.splitlines(),
+        *lines,
         *(line for note in table.notes for line in _wrap(note)),
     ]
 

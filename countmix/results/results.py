@@ -16,8 +16,10 @@ from countmix.posterior.checks.export import to_arviz
 from countmix.posterior.draws.fitting import as_seed, check_resources
 from countmix.posterior.draws.hypothesis import hypothesis
 from countmix.posterior.draws.intervals import tails
+from countmix.posterior.draws.wald import wald_tests
 from countmix.posterior.effects import curves
 from countmix.posterior.effects.average import average_effects
+from countmix.posterior.effects.contrasts import Comparison
 from countmix.posterior.effects.grid import Grid, as_names
 from countmix.posterior.effects.onset import onset
 from countmix.posterior.predict.predictor import RANDOM
@@ -76,6 +78,8 @@ class CountMixResults(Predictions):
         at: Mapping[str, Any] | None = None,
         contrast: str | None = None,
         reference: Any = None,
+        compare: str | None = None,
+        pairwise: bool = False,
         summarize: str | None = None,
         random: str | None = None,
         band: str = "pointwise",
@@ -85,7 +89,8 @@ class CountMixResults(Predictions):
 
         Without `term`: each predictor's average rate ratio and difference over the observed rows.
         With it: expected counts per unit of exposure along that predictor (or over two of them),
-        with other numbers at their means and other factors averaged.
+        with other numbers at their means and other factors averaged. A contrast names its
+        `reference`, and its `conditions` say what was held fixed or averaged over.
 
         Args:
             term: The predictor to follow.
@@ -93,18 +98,23 @@ class CountMixResults(Predictions):
             at: Values for any predictor, such as `{"week": range(1, 27)}`.
             contrast: `"difference"` or `"ratio"` between the values of `by`, or else of `term`.
             reference: The value to compare with; by default the first.
+            compare: The predictor of `term` or `by` whose values are compared, within the rest.
+            pairwise: Compare every pair, later against earlier; by default of `term`, if a factor.
             summarize: The `"mean"` of each curve, or its `"cumulative"` sum.
             random: By default `"population"` with a `term`, and `"fitted"` without one.
-            band: `"pointwise"`, or `"simultaneous"` over each curve.
+            band: `"pointwise"`, or `"simultaneous"` over each curve, and over all its pairs.
             alpha: One minus the intervals' probability.
         """
         tails(alpha)
         one_of("random", random, (None, *RANDOM))
+        one_of("pairwise", pairwise, (True, False))
+        comparison = Comparison(reference, compare, pairwise)
         if term is None:
             one_of("contrast", contrast, curves.CONTRASTS)
-            if reference is not None or summarize is not None or band != "pointwise":
+            if comparison != Comparison() or summarize is not None or band != "pointwise":
                 raise ValueError(
-                    "reference, summarize and band need a predictor, as in effects('dose', ...)."
+                    "reference, compare, pairwise, summarize and band need a predictor, as in "
+                    "effects('dose', ...)."
                 )
             return average_effects(
                 self._posterior, random or "fitted", alpha, as_names(by), at or {}, contrast
@@ -115,7 +125,14 @@ class CountMixResults(Predictions):
         )
         warned(grid.rows)
         return curves.along(
-            self._posterior, grid, random, alpha, contrast, reference, summarize, band
+            self._posterior,
+            grid,
+            random,
+            alpha,
+            contrast,
+            summarize=summarize,
+            band=band,
+            comparison=comparison,
         )
 
     def onset(
@@ -149,6 +166,14 @@ class CountMixResults(Predictions):
         return pd.concat(
             [hypothesis(text, self._posterior.scalars, alpha) for text in as_names(statements)]
         )
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """A chi-squared test of each term as a whole: `statistic`, `df`, `pvalue` and any `note`.
+
+        As in statsmodels, a fixed term's test is that its printed coefficients are all zero. A
+        smooth's is that it is flat, and its `df` is its effective number.
+        """
+        return wald_tests(self._posterior, self._watched)
 
     def plot(self, kind: str = "effects", **options: Any) -> Figure:
         """Draw a matplotlib figure.

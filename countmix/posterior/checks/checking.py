@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from countmix.design.terms.series import arrange
+from countmix.posterior.checks.neighbours import Neighbours, neighbours
 from countmix.posterior.checks.totals import Bins, predictor_bins, worst_misfit
 from countmix.posterior.draws.intervals import interval
 from countmix.posterior.draws.posterior import Posterior
@@ -33,35 +33,14 @@ _VERDICTS = {
     "largest": ("the model expects a larger maximum", "larger than the model expects"),
     "autocorrelation": (
         "neighbours are less alike than expected",
-        "neighbours are more alike: see ar1()",
+        "neighbours are more alike: {advice}",
     ),
     "total": ("a lower total than the model expects", "a higher total than the model expects"),
 }
 
 
-def _neighbours(posterior: Posterior) -> tuple[np.ndarray, np.ndarray] | None:
-    """Pairs of successive rows: in an AR(1) series, or else within the factor with most levels."""
-    design = posterior.design
-    if design.options.freq_weights:  # A table has lost the order of its observations.
-        return None
-    if design.series:
-        series, times = design.series.locate(design.rows)
-    elif design.random:
-        series = max(posterior.training.levels, key=np.max)
-        times = np.arange(len(design.rows), dtype=float)
-        # A smooth's axis that orders each subject's rows is time.
-        for smooth in design.all_smooths[::-1]:
-            axis = smooth.places(design.rows)[:, 0]
-            times = axis if arrange(series, axis)[1].all() else times
-    else:
-        return None
-    order, lags = arrange(series, times)
-    later = np.flatnonzero(np.isfinite(lags))
-    return (order[later - 1], order[later]) if len(later) > 2 else None
-
-
 def _statistics(
-    counts: np.ndarray, mean: np.ndarray, variance: np.ndarray, pairs: tuple | None, lower: int
+    counts: np.ndarray, mean: np.ndarray, variance: np.ndarray, pairs: Neighbours | None, lower: int
 ) -> dict[str, np.ndarray]:
     found = {
         "smallest" if lower else "zeros": np.mean(counts == lower, axis=1),
@@ -71,7 +50,7 @@ def _statistics(
     if pairs:
         # The floor keeps one surprising count in an all-zero group from swamping the rest.
         residual = (counts - mean) / np.sqrt(variance + 0.05)
-        a, b = (residual[:, rows] for rows in pairs)
+        a, b = (residual[:, rows] for rows in (pairs.earlier, pairs.later))
         found["autocorrelation"] = np.sum(a * b, axis=1) / np.maximum(
             np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1), 1e-300
         )
@@ -105,11 +84,13 @@ def _row(observed: float, copies: np.ndarray, p_value: float, complaint: str) ->
     return (observed, np.median(copies), *interval(copies, 0.05), p_value, verdict)
 
 
-def _statistic_row(name: str, data: np.ndarray, copies: np.ndarray) -> tuple:
+def _statistic_row(name: str, data: np.ndarray, copies: np.ndarray, advice: str) -> tuple:
     above = np.mean(copies >= data)
     below = np.mean(copies <= data)
     tail = min(2 * min(above, below), 1.0)
-    return _row(data.mean(), copies, tail, _VERDICTS[name][int(above < below)])
+    return _row(
+        data.mean(), copies, tail, _VERDICTS[name][int(above < below)].format(advice=advice)
+    )
 
 
 def _totals_row(bins: Bins, counts: np.ndarray, copies: np.ndarray) -> tuple:
@@ -125,7 +106,7 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
     posterior = posterior.expanded("check()")
     counts = posterior.design.counts
     lower = posterior.design.lower
-    pairs = _neighbours(posterior)
+    pairs = neighbours(posterior)
     predictors = predictor_bins(posterior.design)
 
     def replicate(predictor: Predictor) -> _Replicates:
@@ -145,8 +126,9 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
     batches = in_batches(posterior, seed, replicate)
     observed = pd.concat(batch.observed for batch in batches)
     simulated = pd.concat(batch.simulated for batch in batches)
+    advice = pairs.advice if pairs else ""
     rows = {
-        name: _statistic_row(name, observed[name].to_numpy(), simulated[name].to_numpy())
+        name: _statistic_row(name, observed[name].to_numpy(), simulated[name].to_numpy(), advice)
         for name in observed
     }
     for k, bins in enumerate(predictors):

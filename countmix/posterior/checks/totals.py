@@ -11,6 +11,7 @@ from scipy import sparse
 
 from countmix.design.data.labels import positions
 from countmix.design.design import Design
+from countmix.posterior.effects.contrasts import shown
 from countmix.posterior.effects.steps import distinct_values
 
 _FEW_VALUES = 12
@@ -41,12 +42,6 @@ class Misfit(NamedTuple):
     p_value: float  # The share of simulations whose totals, taken together, are as far out.
 
 
-def _shown(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.4g}" if abs(value) < 1000 else f"{value:.7g}"
-    return str(value).removesuffix(" 00:00:00")
-
-
 def _bins(name: str, column: pd.Series, as_levels: bool) -> Bins:
     values = distinct_values(column)
     codes = positions(values, column)
@@ -60,7 +55,7 @@ def _bins(name: str, column: pd.Series, as_levels: bool) -> Bins:
     starts = np.flatnonzero(np.diff(bin_of_value, prepend=-1))
     ends = np.append(starts[1:], len(values)) - 1
     labels = [
-        " to ".join(dict.fromkeys(map(_shown, pair)))
+        " to ".join(dict.fromkeys(map(shown, pair)))
         for pair in zip(values[starts], values[ends], strict=True)
     ]
     ones = (np.ones(rows), (bin_of_value[codes], np.arange(rows)))

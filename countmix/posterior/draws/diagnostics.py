@@ -10,11 +10,13 @@ import pandas as pd
 from countmix.design.source import misread_note
 from countmix.errors import few
 from countmix.posterior.draws.posterior import Posterior
-from countmix.sampler.run.chain import HEAVIEST_TAIL
+from countmix.sampler.run.chain import HEAVIEST_TAIL, Run
 
 LEAST_ESS = 200
 LARGEST_R_HAT = 1.03
 _PROBES = 4
+_AMPLE_WARMUP = 300
+_HOPELESS_SWEEPS = 100  # For each effective draw.
 _MOST_ABANDONED = 0.05
 
 
@@ -58,6 +60,23 @@ def watched(posterior: Posterior) -> pd.DataFrame:
     return measure(draws, posterior.run.chains, ("r_hat", "ess_bulk"))
 
 
+def _advice(bad: pd.DataFrame, run: Run) -> str:
+    """A longer run, unless this one was long enough to show that the model is the trouble."""
+    least = max(bad.ess_bulk.fillna(1).iloc[0], 1)
+    total = run.chains * run.draws * run.thin
+    if run.warmup >= _AMPLE_WARMUP and total / least > _HOPELESS_SWEEPS:
+        return (
+            "More draws are unlikely to help: the data barely identifies this part of the model, or "
+            "fits it in more than one way. Look at plot('trace'), and then drop or simplify the term, "
+            "or give it a firmer prior."
+        )
+    longer = int(np.clip(np.ceil(2 * LEAST_ESS / least), 2, 10))
+    return (
+        f"Run longer, with draws={longer * run.draws} and warmup={max(2 * run.warmup, 500)}, "
+        "and look at plot('trace')."
+    )
+
+
 def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     """What a user should know before trusting the fit; `table` is from `watched`."""
     design = posterior.design
@@ -74,13 +93,7 @@ def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
             for name, row in bad[:3].iterrows()
         )
         more = f" and {len(bad) - 3} more" if len(bad) > 3 else ""
-        longer = int(
-            np.clip(np.ceil(2 * LEAST_ESS / max(bad.ess_bulk.fillna(1).iloc[0], 1)), 2, 10)
-        )
-        advice = (
-            f"Run longer, with draws={longer * run.draws} and warmup={max(2 * run.warmup, 500)}, "
-            "and look at plot('trace')."
-        )
+        advice = _advice(bad, run)
         if discrete := [term.name for term in design.random if term.distribution == "dp"]:
             advice += (
                 f" The discrete 'dp' for {few(discrete)} mixes slowly; the default "

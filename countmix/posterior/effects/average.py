@@ -22,6 +22,7 @@ from countmix.errors import DataError, few, warn
 from countmix.formula.expression import Expression
 from countmix.posterior.draws.intervals import interval
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.effects.contrasts import conditions, with_labels
 from countmix.posterior.effects.curves import compare, estimate
 from countmix.posterior.effects.grid import ESTIMATES, headings, spread_sample, variables
 from countmix.posterior.effects.proportional import is_proportional, is_straight
@@ -43,6 +44,7 @@ class _Effects:
     labels: list[str]
     ratio: np.ndarray
     difference: np.ndarray  # May have fewer draws.
+    reference: str = "as observed"
 
 
 def _contrast_labels(reading: Reading) -> list[str]:
@@ -122,7 +124,9 @@ class _Averager:
         reference = means[:, :1]
         others = means[:, 1:]
         ratio = compare(others, reference, "ratio")
-        return _Effects(_contrast_labels(reading), ratio, others - reference)
+        return _Effects(
+            _contrast_labels(reading), ratio, others - reference, reading.levels[0].label
+        )
 
     def _log_ratios(self, name: str, values: list, held: Sequence[Expression]) -> np.ndarray:
         """For a proportional predictor: later values against the first, at all of the fit's draws."""
@@ -148,7 +152,7 @@ class _Averager:
         if np.isnan(reference).all():
             ratio[:] = np.nan
         difference = reference * (self._at_used_draws(ratio) - 1)
-        return _Effects(_contrast_labels(reading), ratio, difference)
+        return _Effects(_contrast_labels(reading), ratio, difference, reading.levels[0].label)
 
     def straight_slope(self, reading: Reading) -> _Effects:
         observed = self.posterior.design.rows.data[reading.name]
@@ -221,6 +225,7 @@ def average_effects(
     groups = observed.groupby(by, observed=True).indices if by else {(): np.arange(len(observed))}
     measures = [contrast] if contrast else list(_MEASURES)
     records: list[tuple] = []
+    references: list[str] = []
     notes: list[str] = []
     missing: list[str] = []
     for key, members in groups.items() if settings else ():
@@ -238,6 +243,7 @@ def average_effects(
                 records += [
                     (*keys, reading.name, *record) for record in _records(effects, measures, alpha)
                 ]
+                references += [effects.reference] * (len(records) - len(references))
         notes += averager.notes
     if missing:
         notes.append(
@@ -246,4 +252,6 @@ def average_effects(
         )
     for note in dict.fromkeys(notes):
         tell(note)
-    return pd.DataFrame(records, columns=[*headings(by, _COLUMNS).values(), *_COLUMNS])
+    frame = pd.DataFrame(records, columns=[*headings(by, _COLUMNS).values(), *_COLUMNS])
+    rows = f"the observed rows of each {', '.join(by)}" if by else "the observed rows"
+    return with_labels(frame, reference=references, conditions=conditions(design, at, rows, random))

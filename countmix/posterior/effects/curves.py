@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import pandas as pd
 from countmix.errors import one_of
 from countmix.posterior.draws.intervals import interval, simultaneous, tamed
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.effects.contrasts import Comparison, conditions, with_labels
 from countmix.posterior.effects.grid import Grid
+from countmix.posterior.predict.prediction import refuse_large
 from countmix.posterior.predict.predictor import Predictor
 
 CONTRASTS = (None, "difference", "ratio")
@@ -45,6 +48,20 @@ def estimate(draws: np.ndarray, contrast: str | None) -> np.ndarray:
     return np.median(draws, axis=0) if contrast == "ratio" else tamed(draws).mean(axis=0)
 
 
+def _band(draws: np.ndarray, together: list[bool], alpha: float) -> np.ndarray:
+    """Simultaneous over the marked axes; or over all, if those hold a single point."""
+    shape = draws.shape[1:]
+    inner = [axis for axis, marked in enumerate(together) if marked]
+    outer = [axis for axis, marked in enumerate(together) if not marked]
+    size = math.prod(shape[axis] for axis in inner)
+    flat = draws.reshape(len(draws), -1)
+    places = np.arange(flat.shape[1]).reshape(shape).transpose(outer + inner)
+    band = np.zeros((2, flat.shape[1]))
+    for family in places.reshape(-1, size) if size > 1 else [places.ravel()]:
+        band[:, family] = simultaneous(flat[:, family], alpha)
+    return band
+
+
 def along(
     posterior: Posterior,
     grid: Grid,
@@ -55,52 +72,65 @@ def along(
     summarize: str | None = None,
     band: str = "pointwise",
     most_draws: float = np.inf,
+    comparison: Comparison | None = None,
 ) -> pd.DataFrame:
-    """A tidy frame of the grid's predictors, `estimate`, `conf_low` and `conf_high`."""
+    """A tidy frame of the grid's predictors, `estimate`, `conf_low` and `conf_high`.
+
+    A contrast's frame ends with `compared`, `reference` and `conditions`.
+    """
     one_of("contrast", contrast, CONTRASTS)
     one_of("summarize", summarize, (None, "mean", "cumulative"))
     one_of("band", band, ("pointwise", "simultaneous"))
-    if reference is not None and contrast is None:
-        raise ValueError("reference needs contrast='difference' or 'ratio'.")
+    comparison = comparison or Comparison(reference)
+    if contrast is None and comparison != Comparison():
+        raise ValueError("reference, compare and pairwise need contrast='difference' or 'ratio'.")
+    if comparison.pairwise and comparison.reference is not None:
+        raise ValueError("pairwise=True compares every pair, so it takes no reference.")
     if summarize == "cumulative" and len(grid.terms) > 1:
         raise ValueError("summarize='cumulative' needs a single predictor to sum along.")
-    if summarize == "mean" and contrast and not grid.by:
-        raise ValueError("With summarize='mean', a contrast needs by= to name the groups.")
+    if summarize == "mean" and contrast and comparison.predictor(grid) in grid.terms:
+        raise ValueError("With summarize='mean', a contrast needs by= to name the groups compared.")
     joint = bool(contrast or summarize) or band != "pointwise" or len(grid.weights) > 1
     draws = expected_rates(posterior, grid, random, most_draws, joint)
-    frame = grid.frame
-    curve = int(np.prod(grid.shape[-len(grid.terms) :]))
+    axes = dict(grid.axes)
     if summarize == "cumulative":
-        order = (
-            grid.axes[grid.terms[0]].argsort()
-            if not grid.labels[grid.terms[0]]
-            else np.arange(curve)
-        )
+        along_term = grid.axes[grid.terms[0]]
+        order = np.arange(len(along_term)) if grid.labels[grid.terms[0]] else along_term.argsort()
         draws[..., order] = draws[..., order].cumsum(axis=-1)
     elif summarize == "mean":
         draws = draws.mean(axis=tuple(range(-len(grid.terms), 0)))
-        frame = frame[::curve].drop(columns=grid.terms)
-        curve = 1
+        axes = {name: values for name, values in axes.items() if name not in grid.terms}
+    together = [name for name in grid.terms if name in axes]
     if contrast:
-        name = (grid.by or grid.terms)[0]
-        axis = 1 + list(grid.axes).index(name)
-        at = grid.position(name, reference)
-        others = np.delete(np.arange(draws.shape[axis]), at)
-        if grid.by or not summarize:  # A running sum differs even within a step.
-            others = grid.compared(name, at)
-        frame = frame[np.isin(np.indices(draws.shape[1:])[axis - 1].ravel(), others)]
-        if not grid.by:
-            curve = curve // draws.shape[axis] * len(others)
-        draws = compare(draws.take(others, axis), draws.take([at], axis), contrast)
-    draws = draws.reshape(len(draws), -1)
+        # A running sum differs even within a step.
+        running = bool(summarize) and comparison.predictor(grid) in grid.terms
+        pairs = comparison.pairs(grid, every_value=running)
+        axis = 1 + list(axes).index(pairs.name)
+        refuse_large(draws.size / draws.shape[axis] * len(pairs.values), "These contrasts")
+        draws = compare(
+            draws.take(pairs.values, axis), draws.take(pairs.references, axis), contrast
+        )
+        references = axes[pairs.name][pairs.references]
+        axes[pairs.name] = axes[pairs.name][pairs.values]
+        if comparison.pairwise:
+            together.append(pairs.name)
     if band == "simultaneous":
-        # Over each curve, or over all groups where curves are single points.
-        curves = np.split(draws, draws.shape[1] // curve if curve > 1 else 1, axis=1)
-        low, high = np.hstack([simultaneous(part, alpha) for part in curves])
+        low, high = _band(draws, [name in together for name in axes], alpha)
     else:
-        low, high = interval(draws, alpha)
-    found = pd.DataFrame(
-        {"estimate": estimate(draws, contrast), "conf_low": low, "conf_high": high}
+        low, high = interval(draws.reshape(len(draws), -1), alpha)
+    places = dict(
+        zip(axes, np.indices(draws.shape[1:]).reshape(len(axes), draws[0].size), strict=True)
     )
-    settings = frame[frame.columns[::-1]].rename(columns=grid.headings)
-    return pd.concat([settings.reset_index(drop=True), found], axis=1)
+    frame = pd.DataFrame({grid.headings[name]: axes[name][places[name]] for name in reversed(axes)})
+    frame["estimate"] = estimate(draws.reshape(len(draws), -1), contrast)
+    frame["conf_low"] = low
+    frame["conf_high"] = high
+    if not contrast:
+        return frame
+    averaged = [*grid.averaged, *(grid.terms if summarize == "mean" else [])]
+    return with_labels(
+        frame,
+        compared=pairs.name,
+        reference=references[places[pairs.name]],
+        conditions=conditions(posterior.design, grid.held, ", ".join(averaged), random),
+    )

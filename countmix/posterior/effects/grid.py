@@ -124,6 +124,7 @@ class Grid:
         self.shape = tuple(map(len, self.axes.values()))
         self.headings = headings(names, ESTIMATES)
         averaged = [name for name in self._predictors if self.labels[name] and name not in names]
+        self.averaged = averaged
         self.rows, self.weights = self._encode(averaged)
         if not self.rows.estimable.all():
             self._average_aliased_numbers(averaged)
@@ -134,6 +135,12 @@ class Grid:
                 f"The data cannot estimate {lost} of the {len(self.frame)} settings of "
                 f"{', '.join(names)}, so what depends on them is NaN. {NOT_ESTIMABLE}"
             )
+
+    @property
+    def held(self) -> dict[str, Any]:
+        """The numbers that stay at their means."""
+        rest = [name for name in self._predictors if name not in [*self.axes, *self.averaged]]
+        return {name: _typical(self._design.rows.data[name]) for name in rest}
 
     def _chosen_groups(self) -> list[str]:
         """The axes that name a group. One that is also a predictor changes only the predictor.
@@ -208,6 +215,7 @@ class Grid:
             ):
                 self.rows = rows
                 self.weights = weights
+                self.averaged = [*averaged, *tied]
 
     @staticmethod
     def _estimable(rows: Encoded, weights: np.ndarray) -> np.ndarray:
