@@ -13,7 +13,9 @@ from countmix.design.assemble import assemble
 from tests.conftest import short_fit
 
 CLEAN = cm.datasets.load("ovary").rename(columns={"follicles": "y", "time": "x"})
-CLEAN = CLEAN.assign(days=1.0 + CLEAN.visit % 2, arm=np.where(CLEAN.mare > 5, "new", "control"))
+CLEAN = CLEAN.assign(
+    days=1.0 + CLEAN.visit % 2 / 50, arm=np.where(CLEAN.mare > 5, "new", "control")
+)
 FORMULA = "y ~ x + (1|mare) + ar1(visit|mare) + offset(log(days))"
 
 

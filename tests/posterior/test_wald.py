@@ -73,6 +73,14 @@ def test_the_summary_tests_a_season_and_prints_no_slope_for_it(seasonal):
     assert "x: per unit" in text
 
 
+def test_a_zero_part_has_its_own_rows():
+    data = simulated(3).eval("y = y * (z > 0.3)")
+    fit = short_fit("y ~ x", data, family="poisson", hurdle="~ f", draws=1000)
+    peer = smf.logit("none ~ f", data.assign(none=1 * (data.y == 0))).fit(disp=0)
+    expected = peer.wald_test_terms(scalar=True).table.statistic["f"]
+    assert fit.wald_test_terms().statistic["zero(f)"] == pytest.approx(expected, rel=0.15, abs=0.3)
+
+
 def test_there_is_no_test_without_enough_draws_or_for_a_monotone_curve():
     formula = "y ~ C(g) + bs(x, monotone='increasing')"
     found = short_fit(formula, simulated(2), family="poisson", draws=60).wald_test_terms()

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from countmix.design.arrays import Block
 from countmix.design.design import Design
+from countmix.design.terms.linear import Linear
 from countmix.formula.terms import Term, term_name
 from countmix.posterior.draws.posterior import Posterior
 from countmix.sampler.smooths.blocks import precision_builder
@@ -44,11 +45,11 @@ def _too_few(df: float, size: int, effective: float) -> Test | None:
     return Test(math.nan, df, math.nan, f"it needs {_DRAWS_A_DEGREE * size} effective draws")
 
 
-def _context(term: Term, design: Design) -> str:
+def _context(term: Term, linear: Linear) -> str:
     """The other predictors of the interactions that contain a term."""
     others = [
         factor.name
-        for wider in design.fixed.linear.terms
+        for wider in linear.terms
         if term and set(term) < set(wider)
         for factor in wider
         if factor not in term
@@ -56,9 +57,8 @@ def _context(term: Term, design: Design) -> str:
     return f"at the reference or zero of {', '.join(dict.fromkeys(others))}" if others else ""
 
 
-def fixed_tests(design: Design, draws: np.ndarray, effective: float) -> dict[str, Test]:
+def fixed_tests(linear: Linear, draws: np.ndarray, effective: float) -> dict[str, Test]:
     """That all of each term's printed coefficients are zero."""
-    linear = design.fixed.linear
     owner = np.array(linear.owner, int)[linear.kept]
     found = {}
     for position in dict.fromkeys(owner):
@@ -67,7 +67,7 @@ def fixed_tests(design: Design, draws: np.ndarray, effective: float) -> dict[str
         test = _too_few(df, df, effective)
         if not test:
             statistic = _quadratic_form(own, effective)
-            test = Test(statistic, df, special.chdtrc(df, statistic), _context(term, design))
+            test = Test(statistic, df, special.chdtrc(df, statistic), _context(term, linear))
         found[term_name(term) if term else "Intercept"] = test
     return found
 
@@ -101,8 +101,11 @@ def _leading_shapes(design: Design, k: int, copy: int, draws: np.ndarray, rank: 
     level, multiplier = smooth.copy_and_multiplier(design.rows)
     constant = multiplier * (level == copy)
     basis = design.bases[k][:, copy * smooth.size : (copy + 1) * smooth.size]
-    sums = basis.T @ constant
-    gram = (basis.T @ basis).toarray() - np.outer(sums, sums) / max(constant @ constant, 1e-300)
+    counted = 1.0 if design.rows.frequency is None else design.rows.frequency
+    weighted = sparse.diags_array(counted * np.ones(len(constant))) @ basis
+    sums = weighted.T @ constant
+    gram = (basis.T @ weighted).toarray()
+    gram -= np.outer(sums, sums) / max(np.sum(counted * constant**2), 1e-300)
     sizes, axes = np.linalg.eigh(gram)
     curves = draws @ (axes * np.sqrt(np.maximum(sizes, 0.0)))
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(curves.T)))
@@ -154,8 +157,12 @@ def smooth_tests(posterior: Posterior, watched: pd.DataFrame) -> dict[str, Test]
 
 
 def wald_tests(posterior: Posterior, watched: pd.DataFrame) -> pd.DataFrame:
-    """Of the fixed terms, and then of the smooths."""
+    """Of the fixed terms, the smooths, and then the terms of any zero part."""
     design = posterior.design
     fixed = posterior["coefficients"][:, design.columns - len(design.fixed.names) :]
-    tests = fixed_tests(design, fixed, effective_draws(posterior, watched))
-    return as_frame(tests | smooth_tests(posterior, watched))
+    effective = effective_draws(posterior, watched)
+    tests = fixed_tests(design.fixed.linear, fixed, effective) | smooth_tests(posterior, watched)
+    if design.zero:
+        own = fixed_tests(design.zero.fixed.linear, posterior["zero/coefficients"], effective)
+        tests |= {f"zero({name})": test for name, test in own.items()}
+    return as_frame(tests)

@@ -140,7 +140,7 @@ class Grid:
     def held(self) -> dict[str, Any]:
         """The numbers that stay at their means."""
         rest = [name for name in self._predictors if name not in [*self.axes, *self.averaged]]
-        return {name: _typical(self._design.rows.data[name]) for name in rest}
+        return {name: _typical(self._design, name) for name in rest}
 
     def _chosen_groups(self) -> list[str]:
         """The axes that name a group. One that is also a predictor changes only the predictor.

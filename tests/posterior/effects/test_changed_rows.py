@@ -108,7 +108,7 @@ def test_a_column_that_a_smooth_always_covers_loses_nothing(drawn):
     assert drawn("y ~ x + bs(x)").effects().estimate.notna().all()
 
 
-def test_a_curve_is_estimable_beside_a_number_that_goes_with_a_factor(drawn):
+def test_a_curve_is_estimable_beside_a_number_that_goes_with_a_factor(drawn, plain_means):
     fit = drawn("y ~ x + C(site) + height", DATA.assign(height=DATA.site**2))
     expected = fit.predict(DATA.assign(x=4, height=DATA.site**2)).mean()
     assert fit.effects("x", at={"x": [4]}).estimate.item() == pytest.approx(expected)
