@@ -1,11 +1,12 @@
-"""Five-fold held-out log score on real counts, beside glmmTMB where R has it.
+"""Five-fold held-out log score on real counts, beside glmmTMB's.
 
-python examples/benchmarks/accuracy.py [--quick] [--link latent] [data set ...]
+python examples/benchmarks/accuracy.py [--quick] [--link latent] [--refit-peer] [data set ...]
+
+glmmTMB's scores on these folds are recorded in glmmtmb_scores.csv. --refit-peer finds them anew, in R.
 """
 
 import argparse
 import io
-import shutil
 import subprocess
 import tempfile
 import warnings
@@ -21,6 +22,7 @@ import countmix as cm
 FOLDS = 5
 TOLERANCE = 0.03
 CASES = TUNING | TEST
+RECORDED = Path(__file__).with_name("glmmtmb_scores.csv")
 FAMILIES = ["poisson", "nbinom1", "nbinom2"]
 
 
@@ -34,16 +36,11 @@ def load(name):
 def countmix_scores(formula, data, **options):
     scores = [
         cm.fit(
-            formula, data[data.fold != k], chains=2, seed=k, progress=False, **options
+            formula, data[data.fold != k], chains=1, seed=k, progress=False, **options
         ).log_predictive(data[data.fold == k])
         for k in range(FOLDS)
     ]
     return pd.concat(scores).sort_index()
-
-
-def has_glmmtmb():
-    probe = ["Rscript", "-e", "library(glmmTMB)"]
-    return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
 
 
 def glmmtmb_scores(formula, data):
@@ -54,16 +51,15 @@ def glmmtmb_scores(formula, data):
     return pd.read_csv(io.StringIO(printed))
 
 
-def compare(name, peer, run):
+def compare(name, refit_peer, run):
     """Each model's mean score, and countmix's lead over the best family."""
     formula, data = f"y ~ {CASES[name].terms}", load(name)
-    scores = glmmtmb_scores(formula, data) if peer else pd.DataFrame()
-    scores.insert(0, "countmix", countmix_scores(formula, data, **run))
-    means = scores.mean(skipna=False)
-    if peer:
-        leads = scores.countmix - scores[means[FAMILIES].idxmax()]
-        means["lead"], means["se"] = leads.mean(), leads.sem()
-    return {"rows": len(data), **means}
+    if refit_peer:
+        peer = glmmtmb_scores(formula, data).mean(skipna=False)[FAMILIES]
+    else:
+        peer = pd.read_csv(RECORDED, index_col="set").loc[name]
+    score = countmix_scores(formula, data, **run).mean(skipna=False)
+    return {"rows": len(data), "countmix": score, **peer, "lead": score - peer.max()}
 
 
 def summarise(table):
@@ -84,23 +80,22 @@ def main():
     parser.add_argument("names", nargs="*", metavar="data set")
     parser.add_argument("--quick", action="store_true", help="one data set and short chains")
     parser.add_argument("--link", default="log", choices=["log", "latent"])
+    parser.add_argument("--refit-peer", action="store_true", help="needs R with glmmTMB")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in CASES]:
         parser.error(f"no data set {unknown[0]}; accuracy_cases.py lists them")
-    run = {"draws": 100, "warmup": 100} if arguments.quick else {"draws": 500}
+    run = {"draws": 100, "warmup": 100} if arguments.quick else {"draws": 800, "warmup": 300}
     run["link"] = arguments.link
-    peer = not arguments.quick and has_glmmtmb()
-    if not peer:
-        print("Skipping glmmTMB.")
     warnings.simplefilter("ignore", cm.ConvergenceWarning)
     warnings.simplefilter("ignore", cm.DataWarning)
     names = arguments.names or list(CASES)[: 1 if arguments.quick else None]
     for title, cases in {"Tuning sets": TUNING, "Test sets": TEST}.items():
-        if rows := {name: compare(name, peer, run) for name in names if name in cases}:
+        if rows := {
+            name: compare(name, arguments.refit_peer, run) for name in names if name in cases
+        }:
             table = pd.DataFrame(rows).T.sort_values("rows")
-            print(title, table.to_markdown(floatfmt=("", ".0f", *[".3f"] * 6)), "", sep="\n\n")
-            if peer:
-                print(summarise(table).to_markdown(floatfmt=("", *[".3f"] * 3, ".0f")), end="\n\n")
+            print(title, table.to_markdown(floatfmt=("", ".0f", *[".3f"] * 5)), "", sep="\n\n")
+            print(summarise(table).to_markdown(floatfmt=("", *[".3f"] * 3, ".0f")), end="\n\n")
 
 
 if __name__ == "__main__":
