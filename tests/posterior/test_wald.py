@@ -73,6 +73,13 @@ def test_the_summary_tests_a_season_and_prints_no_slope_for_it(seasonal):
     assert "x: per unit" in text
 
 
+def test_a_curve_that_clusters_carry_is_tested_on_all_their_shapes():
+    formula = "y ~ bs(month, cyclic=12) + (bs(month, cyclic=12)|g)"
+    found = short_fit(formula, simulated(4), family="poisson", draws=400).wald_test_terms()
+    assert found.df["bs(month)"] >= 4
+    assert found.pvalue["bs(month)"] < 1e-3
+
+
 def test_a_zero_part_has_its_own_rows():
     data = simulated(3).eval("y = y * (z > 0.3)")
     fit = short_fit("y ~ x", data, family="poisson", hurdle="~ f", draws=1000)

@@ -113,6 +113,13 @@ def _leading_shapes(design: Design, k: int, copy: int, draws: np.ndarray, rank: 
     return curves @ directions[:, usable[-rank:]]
 
 
+def _carried_shapes(design: Design, k: int) -> int:
+    """A Dirichlet process's mean curve is reported in a spline, whose penalty does not act on it."""
+    curves = [own for term in design.random if term.distribution != "normal" for own in term.curves]
+    carried = [len(own.names) for own in curves if own.is_carried_by(design.smooths[k])]
+    return max(carried, default=0)
+
+
 def smooth_test(posterior: Posterior, k: int, effective: float) -> Test:
     """That each of a smooth's curves is flat, on as many directions as it has degrees of freedom.
 
@@ -128,7 +135,7 @@ def smooth_test(posterior: Posterior, k: int, effective: float) -> Test:
     degrees = effective_degrees(block, posterior[f"hyper/{k}"][some], draws[some])
     if (weights := smooth.level_weights()) is not None:  # A level that was moved out counts as 1.
         degrees -= np.abs(draws @ weights).max(axis=0) < 1e-9
-    degrees = np.clip(degrees, 0.0, smooth.size)
+    degrees = np.clip(degrees, _carried_shapes(design, k), smooth.size)
     ranks = np.maximum(np.ceil(degrees), 1).astype(int)
     if test := _too_few(degrees.sum(), ranks.max(), effective):
         return test
