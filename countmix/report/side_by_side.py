@@ -40,19 +40,17 @@ def _column(fit: Any, alpha: float | None, digits: int) -> dict[str, tuple[str, 
     }
 
 
-def _model_name(model: Any) -> str:
-    name = type(getattr(model, "family", model)).__name__
-    if not hasattr(model, "_design"):
-        return name
-    options = model._design.options
-    parts = [name]
-    if options.family != "rounded":
-        parts.append(options.family)
-    if options.zero_option:
-        parts.append(options.zero_option.replace("_", " "))
-    if options.lower:
-        parts.append(f"lower={options.lower}")
-    return ", ".join(parts)
+def _description(model: Any) -> dict[str, str]:
+    """The rows that say what was fitted. Each is short, so that columns stay narrow."""
+    found = {"Model": type(getattr(model, "family", model)).__name__, "Family": "", "Zeros": ""}
+    if hasattr(model, "_design"):
+        options = model._design.options
+        found["Family"] = options.family
+        if options.zero_option:
+            found["Zeros"] = options.zero_option.removeprefix("zero_")
+        elif options.lower:
+            found["Zeros"] = f"lower={options.lower}"
+    return found
 
 
 def _observations(model: Any) -> int:
@@ -85,7 +83,11 @@ def side_by_side(
         ]
     models = [fit.model for fit in fits.values()]
     scales = [scale_of(model) for model in models]
-    cells.append(["Model", *map(_model_name, models)])
+    descriptions = [_description(model) for model in models]
+    for label in descriptions[0]:
+        entries = [description[label] for description in descriptions]
+        if set(entries) - {"", "rounded"}:
+            cells.append([label, *entries])
     cells.append(["Scale", *(scale.name for scale in scales)])
     cells.append(["Observations", *(str(_observations(model)) for model in models)])
     titles = [str(title) for title in fits]
