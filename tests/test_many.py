@@ -15,7 +15,7 @@ GENES = pd.DataFrame(
     {
         "arm": ARM,
         "up": RNG.poisson(5 + 5 * ARM),
-        "flat": RNG.poisson(5, 120),
+        "flat": np.repeat(RNG.poisson(5, 60), 2),  # The same counts in both arms.
         "broken": -ARM,
         "site": np.arange(120) // 60,
     }

@@ -171,4 +171,5 @@ PLANTED = [
 
 @pytest.mark.parametrize(("name", "plant"), PLANTED)
 def test_a_planted_error_is_caught(name, plant):
-    assert QUICK[name].z_scores(20_000, plant=plant).abs().max() > LARGEST_Z
+    draws = 60_000 if name == "series, crossed" else 20_000  # Its errors are the subtlest.
+    assert QUICK[name].z_scores(draws, plant=plant).abs().max() > LARGEST_Z

@@ -200,6 +200,8 @@ def test_a_predictor_may_have_the_name_of_a_result(name, drawn):
     for method, term in [("effects", None), ("effects", "k"), ("onset", "k")]:
         expected = getattr(plain, method)(term, by="f")
         heading = f"{name}_" if name in expected else name
+        if "conditions" in expected:
+            expected["conditions"] = expected.conditions.str.replace("each f", f"each {name}")
         assert getattr(fit, method)(term, by=name).equals(expected.rename(columns={"f": heading}))
     assert len(fit.plot(term="k", by=name).axes[0].lines) == 3
 

@@ -59,7 +59,10 @@ def test_summaries_agree_with_the_pmf_and_with_simulation(epilepsy, random, link
     pmf, frame = prediction.pmf(), prediction.summary_frame(0.1)
     counts, below = pmf.columns.to_numpy(), pmf.cumsum(axis=1)
     assert pmf.sum(axis=1).to_numpy() == pytest.approx(1)
-    assert frame["mean"].to_numpy() == pytest.approx(pmf @ counts, rel=2e-3)
+    # Under the log link each draw's nodes are randomised, so the pmf has a Monte Carlo error.
+    error = frame.mean_se / len(fit.draws) ** 0.5 if link == "log" else 0.0
+    allowed = np.maximum(2e-3 * frame["mean"], error)
+    assert np.all(np.abs(frame["mean"] - pmf @ counts) < allowed)
     assert fit.predict(new, "variance", random).to_numpy() == pytest.approx(
         pmf @ counts**2 - (pmf @ counts) ** 2, rel=0.03
     )
