@@ -32,6 +32,7 @@ EXAMPLES = {
     "benchmarks/speed.py": "the peer is skipped",
     "benchmarks/scale.py": "Peak memory",
 }
+LONG = {"paper/rounding.py", "published/zeros.py", "published/smooth.py", "benchmarks/scale.py"}
 pytestmark = pytest.mark.filterwarnings("ignore::countmix.DataWarning")
 
 
@@ -42,7 +43,10 @@ def short_runs_in_a_scratch_folder(monkeypatch, tmp_path):
         monkeypatch.setitem(cm.CountMix.fit.__kwdefaults__, name, value)
 
 
-@pytest.mark.parametrize("script", EXAMPLES)
+@pytest.mark.parametrize(
+    "script",
+    [pytest.param(name, marks=[pytest.mark.slow] if name in LONG else []) for name in EXAMPLES],
+)
 def test_example(script, monkeypatch, capsys):
     path = ROOT / "examples" / script
     monkeypatch.syspath_prepend(path.parent)

@@ -58,6 +58,7 @@ def test_groups_keep_their_labels_whatever_their_name():
     assert table[table.term == "arm"].by_term.tolist() == [2**55, 2**55 + 1, pd.NA]
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_draws_though_a_worker_dies(tmp_path):
     marker, home = str(tmp_path / "killed"), os.getpid()
 

@@ -73,6 +73,7 @@ def test_the_summary_tests_a_season_and_prints_no_slope_for_it(seasonal):
     assert "x: per unit" in text
 
 
+@pytest.mark.slow
 def test_a_curve_that_clusters_carry_is_tested_on_all_their_shapes():
     formula = "y ~ bs(month, cyclic=12) + (bs(month, cyclic=12)|g)"
     found = short_fit(formula, simulated(4), family="poisson", draws=400).wald_test_terms()

@@ -43,6 +43,7 @@ def count_the_prior_for_each_wave(sampler, calls):
 
 
 @pytest.mark.parametrize("name", QUICK)
+@pytest.mark.slow
 def test_a_planted_error_is_caught(name):
     scores = QUICK[name].z_scores(20_000, plant=count_the_prior_for_each_wave)
     assert scores.abs().max() > LARGEST_Z

@@ -136,5 +136,6 @@ def without(function):
         ("nested", without(nested.gather_totals)),
     ],
 )
+@pytest.mark.slow
 def test_a_planted_error_is_caught(name, plant):
     assert QUICK[name].z_scores(20_000, plant=plant).abs().max() > LARGEST_Z

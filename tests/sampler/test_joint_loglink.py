@@ -170,6 +170,7 @@ PLANTED = [
 
 
 @pytest.mark.parametrize(("name", "plant"), PLANTED)
+@pytest.mark.slow
 def test_a_planted_error_is_caught(name, plant):
     draws = 60_000 if name == "series, crossed" else 20_000  # Its errors are the subtlest.
     assert QUICK[name].z_scores(draws, plant=plant).abs().max() > LARGEST_Z

@@ -40,6 +40,7 @@ class WithWrongDeterminant(Case):
 
 
 @pytest.mark.parametrize("name", QUICK)
+@pytest.mark.slow
 def test_a_planted_error_is_caught(name):
     case = WithWrongDeterminant(QUICK[name].formula, QUICK[name].options)
     assert case.z_scores(4_000).abs().max() > LARGEST_Z

@@ -73,6 +73,7 @@ def shift_prior_mean(shared):
         only_in(zeros.pass_to_counts, shift_prior_mean),
     ],
 )
+@pytest.mark.slow
 def test_a_planted_error_is_caught(plant):
     assert CASES["inflated"].z_scores(20_000, plant=plant).abs().max() > LARGEST_Z
 

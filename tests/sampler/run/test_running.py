@@ -93,6 +93,7 @@ def test_draws_of_levels_are_thinned_to_bound_memory(epilepsy, monkeypatch):
     assert np.corrcoef(fit.fittedvalues, epilepsy.seizures)[0, 1] > 0.8
 
 
+@pytest.mark.slow
 def test_a_script_without_a_guard_or_a_writable_cache(tmp_path):
     (tmp_path / "script.py").write_text(
         "import countmix as cm\n"
