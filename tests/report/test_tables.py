@@ -2,12 +2,13 @@ import csv
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import countmix as cm
-from countmix.report.tables import number
+from countmix.report.tables import Summary, Table, number
 from tests.conftest import classic, short_fit
 
 
@@ -81,3 +82,16 @@ def test_labels_stay_text(epilepsy):
 )
 def test_numbers_keep_their_digits(value, text):
     assert number(value) == text
+
+
+def test_plain_text_keeps_each_name_on_one_line():
+    name = "C(treatment group, Treatment('usual care'))[T.new drug]:bs(days, df=5)[2]"
+    header = ["", "coef", "std err", "ratio"]
+    cells = [["x", "1.0", "2.0", "3.0"], [name, "4.0", "5.0", "6.0"]]
+    note = "Some words that push the name towards the end of a line: sd(bs(week, by=dose group))."
+    for tight in (False, True):
+        table = Table("Coefficients", pd.DataFrame(), header, cells, [note], tight)
+        lines = Summary("", [table]).as_text().splitlines()
+        assert lines[lines.index(name) + 1].split() == ["4.0", "5.0", "6.0"]
+        assert lines[-1] == "sd(bs(week, by=dose group))."
+        assert max(map(len, lines)) <= 80

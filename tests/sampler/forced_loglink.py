@@ -116,7 +116,9 @@ def _force_tuning(sweep):
     smooth = state.parameters.smooth
     sweep.root[:, smooth] = 0.2 * np.eye(len(smooth)) + 0.02 * rng.normal(size=(len(smooth),) * 2)
     sweep.directions[:, smooth] = 0.2 * rng.normal(size=(len(sweep.directions), len(smooth)))
-    stiff = state.serial and state.arrays.residual.family.mean_exponent
+    # A smooth's wide prior reaches means at which the rounded family's likelihood is sharp.
+    family = state.arrays.residual.family
+    stiff = family and family.mean_exponent and (state.serial or state.arrays.blocks)
     for move in sweep.moves:
         move.pace.log_step[0] = math.log(0.12 if stiff else 0.7)
 
