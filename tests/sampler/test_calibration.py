@@ -91,7 +91,7 @@ def test_the_truth_has_a_uniform_rank_under_the_latent_link(name):
 @pytest.mark.parametrize("name", LOG_LINK)
 def test_the_truth_has_a_uniform_rank_under_the_log_link(name, monkeypatch):
     # The count at which sd(residual) is defined would also follow each data set.
-    monkeypatch.setattr(rounded, "reference_rate", lambda counts, exposure: TYPICAL_COUNT)
+    monkeypatch.setattr(rounded, "reference_rate", lambda *_: TYPICAL_COUNT)
     formula, options = LOG_LINK[name]
     data = panel(groups=8, visits=6)
     priors = fixed_priors(formula, data, options)
