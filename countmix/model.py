@@ -14,10 +14,16 @@ from countmix.design.data import matrices
 from countmix.design.design import Design
 from countmix.design.r_names import refuse_r_options, refusing_r_options
 from countmix.design.source import Source
-from countmix.errors import ConvergenceWarning, caller, suggestion, warn, whole_number
+from countmix.errors import caller, suggestion, warn, whole_number
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.native.threads import in_turn
-from countmix.posterior.draws.fitting import as_seed, checked_run, fit_design
+from countmix.posterior.draws.fitting import (
+    as_seed,
+    check_resources,
+    checked_length,
+    checked_run,
+    fit_design,
+)
 from countmix.posterior.draws.prior import prior_draws
 from countmix.results import CountMixResults
 from countmix.results.predictions import simulated_frame
@@ -40,7 +46,7 @@ MODEL_OPTIONS = (
     "subset",
     "missing",
 )
-RUN_OPTIONS = ("draws", "warmup", "chains", "thin", "seed", "cores", "progress", "executor")
+RUN_OPTIONS = ("draws", "ess", "warmup", "chains", "thin", "seed", "cores", "progress", "executor")
 
 
 def split_options(
@@ -214,7 +220,8 @@ class CountMix:
     def fit(
         self,
         *,
-        draws: int = 1000,
+        draws: int | None = None,
+        ess: int | None = None,
         warmup: int = 500,
         chains: int = 4,
         thin: int = 1,
@@ -226,7 +233,10 @@ class CountMix:
         """Sample the posterior. A `ConvergenceWarning` says if the draws fall short.
 
         Args:
-            draws: The draws to keep from each chain.
+            draws: The draws to keep from each chain; by default 1,000. With `ess`, the most to
+                keep; by default 10,000.
+            ess: Run until every quantity that the warning covers has this bulk effective sample
+                size over all chains, and an R-hat of at most 1.03.
             warmup: The sweeps that tune each chain, and are discarded.
             chains: The number of chains.
             thin: Keep one sweep in this many.
@@ -235,14 +245,15 @@ class CountMix:
             progress: Whether to show a bar. By default only terminals and notebooks get one.
             executor: A `concurrent.futures` executor or a Dask client to run the chains on.
         """
+        draws, ess = checked_length(draws, ess)
         run = checked_run(draws, warmup, chains, thin, seed)
+        check_resources(cores, progress, executor)
         with in_turn():
-            posterior = fit_design(self._design, run, cores, progress, executor)
+            posterior = fit_design(
+                self._design, run, ess, cores=cores, progress=progress, executor=executor
+            )
             results = CountMixResults(self, posterior)
-            for concern in results._concerns:
-                warn(concern, ConvergenceWarning)
-            for misfit in results._misfits:
-                warn(misfit)
+            results._warn_of_problems(ess)
         return results
 
     @in_turn()

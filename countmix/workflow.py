@@ -20,8 +20,15 @@ from countmix.native.threads import in_turn
 from countmix.posterior.checks.balance import imbalance
 from countmix.posterior.checks.scores import Score, rank
 from countmix.posterior.draws import diagnostics
-from countmix.posterior.draws.fitting import check_resources, checked_run, derived_seed, fit_design
+from countmix.posterior.draws.fitting import (
+    check_resources,
+    checked_length,
+    checked_run,
+    derived_seed,
+    fit_design,
+)
 from countmix.posterior.draws.intervals import describe, tails
+from countmix.posterior.draws.stopping import shortfall
 from countmix.posterior.effects.grid import as_names
 from countmix.report.side_by_side import side_by_side
 from countmix.report.tables import Summary
@@ -91,13 +98,14 @@ def table(
     return side_by_side(fits, alpha, digits)
 
 
-def _fit_one(source: Source, run: Run, alpha: float) -> pd.DataFrame:
+def _fit_one(source: Source, run: Run, ess: int | None, alpha: float) -> pd.DataFrame:
     with one_blas_thread():
         design = Design(source)
-    posterior = fit_design(design, run, cores=1, progress=False)
+    posterior = fit_design(design, run, ess, cores=1, progress=False)
     watched = diagnostics.watched(posterior)
     found = describe(posterior.scalars, alpha).join(watched).rename_axis("term").reset_index()
-    said = design.notes + diagnostics.concerns(posterior, watched) + imbalance(posterior)
+    concerns = shortfall(posterior, ess) + diagnostics.concerns(posterior, watched)
+    said = design.notes + concerns + imbalance(posterior)
     return found.assign(nobs=design.rows.observations, warning=" ".join(said) or None)
 
 
@@ -130,7 +138,8 @@ def fit_many(
     settings = _RUN_DEFAULTS | run_options
     resources = {name: settings.pop(name) for name in ("cores", "progress", "executor")}
     check_resources(**resources)
-    run = checked_run(**settings)
+    draws, ess = checked_length(settings.pop("draws"), settings.pop("ess"))
+    run = checked_run(draws, **settings)
     frame = frames.as_frame(data)
     groups = list(dict.fromkeys(as_names(by)))
     names = as_names(responses)
@@ -158,7 +167,8 @@ def fit_many(
         for labels, rows in _parts(source.data, groups):
             keys.append(response | dict(zip(titles, labels, strict=True)))
             part = replace(portable, data=portable.data.iloc[rows])
-            tasks.append((part, replace(run, seed=derived_seed(run.seed, len(tasks))), alpha))
+            own_run = replace(run, seed=derived_seed(run.seed, len(tasks)))
+            tasks.append((part, own_run, ess, alpha))
     return _tidy(keys, run_tasks(_fit_one, tasks, "fits", **resources))
 
 

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from countmix.errors import ConvergenceWarning, warn
 from countmix.posterior.checks.balance import imbalance
 from countmix.posterior.draws import clusters, diagnostics
 from countmix.posterior.draws.fitting import as_seed
 from countmix.posterior.draws.intervals import describe, tail_probability
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.draws.stopping import shortfall
 
 
 class Estimates:
@@ -25,7 +27,8 @@ class Estimates:
         self._design = posterior.design
 
     def __getstate__(self) -> tuple:
-        return self.model, self._posterior.run, self._posterior.arrays
+        posterior = self._posterior
+        return self.model, posterior.run, posterior.arrays, posterior.paused
 
     def __setstate__(self, state: tuple) -> None:
         Estimates.__init__(self, state[0], Posterior(state[0]._design, *state[1:]))
@@ -36,7 +39,7 @@ class Estimates:
     def _fixed(self, alpha: float = 0.05) -> pd.DataFrame:
         return describe(self._posterior.groups["fixed"], alpha)
 
-    @cached_property
+    @property
     def _watched(self) -> pd.DataFrame:
         return diagnostics.watched(self._posterior)
 
@@ -47,6 +50,12 @@ class Estimates:
     @cached_property
     def _misfits(self) -> list[str]:
         return imbalance(self._posterior)
+
+    def _warn_of_problems(self, ess: int | None) -> None:
+        for concern in shortfall(self._posterior, ess) + self._concerns:
+            warn(concern, ConvergenceWarning)
+        for misfit in self._misfits:
+            warn(misfit)
 
     @property
     def nobs(self) -> int:

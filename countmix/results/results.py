@@ -13,7 +13,7 @@ from countmix.errors import ConvergenceWarning, few, one_of, warn
 from countmix.native.threads import taking_turns
 from countmix.posterior.checks import checking, scores
 from countmix.posterior.checks.export import to_arviz
-from countmix.posterior.draws.fitting import as_seed, check_resources
+from countmix.posterior.draws.fitting import as_seed, check_resources, checked_length, extended
 from countmix.posterior.draws.hypothesis import hypothesis
 from countmix.posterior.draws.intervals import tails
 from countmix.posterior.draws.wald import wald_tests
@@ -56,6 +56,37 @@ class CountMixResults(Predictions):
             f"<CountMixResults {self.model.formula!r}, {self.nobs} rows, "
             f"{len(self._posterior)} draws>"
         )
+
+    def extend(
+        self,
+        *,
+        draws: int | None = None,
+        ess: int | None = None,
+        cores: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> CountMixResults:
+        """New results with these draws and more. The chains go on, with no new warm-up.
+
+        These results are left unchanged. A fit that was loaded or unpickled cannot be extended.
+
+        Args:
+            draws: The draws to add to each chain. With `ess`, the most to add; by default 10,000.
+            ess: Go on until this effective sample size is reached, as in `fit`.
+            cores: As in `fit`.
+            progress: As in `fit`.
+            executor: As in `fit`.
+        """
+        if draws is None and ess is None:
+            raise TypeError("extend needs draws=, ess=, or both.")
+        draws, ess = checked_length(draws, ess)
+        check_resources(cores, progress, executor)
+        posterior = extended(
+            self._posterior, draws, ess, cores=cores, progress=progress, executor=executor
+        )
+        results = CountMixResults(self.model, posterior)
+        results._warn_of_problems(ess)
+        return results
 
     @cached_property
     def _summaries(self) -> dict[float, Summary]:
@@ -235,7 +266,8 @@ class CountMixResults(Predictions):
     ) -> scores.Score:
         """The score of `k` refits, each without some rows, or without whole levels of `by`.
 
-        `seed` sets the folds, so by default all models of the same data share them.
+        `seed` sets the folds, so by default all models of the same data share them. Each refit has
+        as many draws as this fit.
         """
         check_resources(cores, progress, executor)
         score, concerns = scores.kfold(

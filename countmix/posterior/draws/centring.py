@@ -2,6 +2,8 @@
 
 Units are restored, and each mean that a fixed effect can carry is moved into it: a spline's level,
 and the mean of a Dirichlet process. The linear predictor of every row stays as it was.
+
+Each draw is worked on by itself, so it comes out the same to the last bit in a run of any length.
 """
 
 from __future__ import annotations
@@ -16,6 +18,7 @@ from countmix.posterior.draws.posterior import Posterior
 from countmix.sampler.run.chain import Run
 
 _MOST_STRAIN = 10.0  # Residual sds; without noise, more means that no curve fits every bin.
+_DRAWS_AT_ONCE = 32
 
 
 class _Unpenalised:
@@ -40,6 +43,11 @@ class _Unpenalised:
         return self.shapes @ weights if exact else None
 
 
+def _each_times(draws: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`draws @ matrix`. In one product, the rounding would depend on the number of draws."""
+    return (draws[:, None, :] @ matrix)[:, 0]
+
+
 def _centre_smooths(design: Design, basis: _Unpenalised, coefficients: np.ndarray) -> None:
     for smooth, block in zip(design.smooths, design.blocks, strict=True):
         if (weights := smooth.level_weights()) is None:
@@ -48,7 +56,7 @@ def _centre_smooths(design: Design, basis: _Unpenalised, coefficients: np.ndarra
         for copy in range(smooth.copies):
             if (into := basis.express(multiplier * (level == copy))) is not None:
                 own = coefficients[:, block][:, copy * smooth.size : (copy + 1) * smooth.size]
-                mean = (own @ weights)[:, None]
+                mean = _each_times(own, weights[:, None])
                 own -= mean
                 for column in np.flatnonzero(np.abs(into) > 1e-13):
                     coefficients[:, column] += mean[:, 0] * into[column]
@@ -59,7 +67,7 @@ def _carry_mean_curves(design: Design, k: int, mean: np.ndarray, coefficients: n
     for curve, columns in design.random[k].curves.items():
         for smooth, block in zip(design.smooths, design.blocks, strict=True):
             if curve.is_carried_by(smooth):
-                moved = (mean[:, columns] * curve.relative_sds) @ curve.shapes.T
+                moved = _each_times(mean[:, columns] * curve.relative_sds, curve.shapes.T)
                 coefficients[:, block] += np.tile(moved, smooth.copies)
                 mean[:, columns] = 0.0
 
@@ -79,12 +87,13 @@ def _centre_factor(
         if mean[:, a].any() and (into := basis.express(column)) is not None:
             arrays["coefficients"] += np.outer(mean[:, a], into)
             mean[:, a] = 0.0
-    for draw in effects:  # In place: this is the largest array of a fit.
-        draw[:] = draw @ term.transform.T
+    for start in range(0, len(effects), _DRAWS_AT_ONCE):  # In place: no array of a fit is larger.
+        some = effects[start : start + _DRAWS_AT_ONCE]
+        some[:] = some @ term.transform.T
     arrays[f"effects/{k}"] = effects
     arrays[f"weights/{k}"] = weights
     arrays[f"atoms/{k}"] = atoms @ term.transform.T
-    arrays[f"mean/{k}"] = mean @ term.transform.T
+    arrays[f"mean/{k}"] = _each_times(mean, term.transform.T)
     arrays[f"spread/{k}"] = term.transform @ raw[f"spread/{term.name}"]
     arrays[f"clusters/{k}"] = np.count_nonzero(raw[f"size/{term.name}"], axis=1)
     arrays[f"labels/{k}"] = raw.pop(f"label/{term.name}").astype(np.uint16)
@@ -95,15 +104,16 @@ def _zero_part(design: Design, raw: dict[str, np.ndarray]) -> dict[str, np.ndarr
     """Its effects are normal intercepts, so they have no mean to move and no unit to restore."""
     if design.zero is None:
         return {}
-    arrays = {"zero/coefficients": raw["zero/coefficients"] @ design.zero.fixed.transform.T}
+    coefficients = _each_times(raw["zero/coefficients"], design.zero.fixed.transform.T)
+    arrays = {"zero/coefficients": coefficients}
     for k, term in enumerate(design.zero.random):
         arrays[f"zero/effects/{k}"] = raw[f"zero/value/{term.name}"][..., 0]
         arrays[f"zero/sd/{k}"] = np.abs(raw[f"zero/spread/{term.name}"][:, 0, 0])
     return arrays
 
 
-def report(design: Design, run: Run, raw: dict[str, np.ndarray]) -> Posterior:
-    """Takes over the arrays in `raw`."""
+def report(design: Design, run: Run, raw: dict[str, np.ndarray], first: int = 0) -> Posterior:
+    """Takes over the arrays in `raw`, which hold each chain's `run.draws` draws after its `first`."""
     if raw["strain"].max() > _MOST_STRAIN:
         raise DataError(
             "With noise=False the curve must pass through the bin of every count, "
@@ -111,18 +121,19 @@ def report(design: Design, run: Run, raw: dict[str, np.ndarray]) -> Posterior:
             "Use a richer term (a larger df or k, or kernel='matern32'), a longer "
             "warmup, or keep the noise."
         )
-    in_chain = np.arange(0, run.draws, raw["stride"][0])
+    stride = raw["stride"][0]
+    in_chain = np.arange(-first % stride, run.draws, stride)
     arrays = {
         "kept": (run.draws * np.arange(run.chains)[:, None] + in_chain).ravel(),
         **{name: raw[name] for name in ("failures", "abandoned", "coefficients")},
         **{name.partition("/")[2]: raw[name] for name in raw if name.startswith("parameter/")},
         **{f"hyper/{k}": raw[f"hyper/{smooth.name}"] for k, smooth in enumerate(design.smooths)},
     }
-    arrays["dispersion"] = arrays["dispersion"] @ design.dispersion.transform.T
+    arrays["dispersion"] = _each_times(arrays["dispersion"], design.dispersion.transform.T)
     basis = _Unpenalised(design)
     _centre_smooths(design, basis, arrays["coefficients"])
     for k in range(len(design.random)):
         _centre_factor(design, k, raw, basis, arrays)
     fixed = arrays["coefficients"][:, design.columns - len(design.fixed.names) :]
-    fixed[:] = fixed @ design.fixed.transform.T
+    fixed[:] = _each_times(fixed, design.fixed.transform.T)
     return Posterior(design, run, arrays | _zero_part(design, raw))

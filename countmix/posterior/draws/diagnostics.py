@@ -47,6 +47,10 @@ def measure(draws: Mapping[str, np.ndarray], chains: int, columns: tuple[str, ..
 
 def watched(posterior: Posterior) -> pd.DataFrame:
     """R-hat and bulk ESS of every continuous parameter, and of each smooth at a few rows."""
+    return posterior.remembered(_measure_watched)
+
+
+def _measure_watched(posterior: Posterior) -> pd.DataFrame:
     design = posterior.design
     draws = {name: values for name, values in posterior.scalars.items() if values.dtype.kind == "f"}
     for smooth, basis, block in zip(design.smooths, design.bases, design.blocks, strict=True):
@@ -72,9 +76,23 @@ def _advice(bad: pd.DataFrame, run: Run) -> str:
         )
     longer = int(np.clip(np.ceil(2 * LEAST_ESS / least), 2, 10))
     return (
-        f"Run longer, with draws={longer * run.draws} and warmup={max(2 * run.warmup, 500)}, "
-        "and look at plot('trace')."
+        f"Go on with extend(ess={2 * LEAST_ESS}), or fit again with draws={longer * run.draws} "
+        f"and warmup={max(2 * run.warmup, 500)}, and look at plot('trace')."
     )
+
+
+def falling_short(table: pd.DataFrame, ess: int) -> pd.DataFrame:
+    """The rows of `watched` that lack this ESS or a good R-hat, with the least ESS first."""
+    return table[(table.r_hat > LARGEST_R_HAT) | ~(table.ess_bulk >= ess)].sort_values("ess_bulk")
+
+
+def worst(short: pd.DataFrame) -> str:
+    """The first few rows of `falling_short`, in words."""
+    named = "; ".join(
+        f"{name} (R-hat {row.r_hat:.2f}, ESS {row.ess_bulk:.0f})"
+        for name, row in short[:3].iterrows()
+    )
+    return f"{named} and {len(short) - 3} more" if len(short) > 3 else named
 
 
 def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
@@ -82,24 +100,17 @@ def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     design = posterior.design
     run = posterior.run
     found = []
-    bad = table[(table.r_hat > LARGEST_R_HAT) | ~(table.ess_bulk >= LEAST_ESS)].sort_values(
-        "ess_bulk"
-    )
+    bad = falling_short(table, LEAST_ESS)
     if run.draws < 8:
         found.append(f"{run.draws} draws a chain are too few to judge convergence. Use draws=1000.")
     elif len(bad):
-        worst = "; ".join(
-            f"{name} (R-hat {row.r_hat:.2f}, ESS {row.ess_bulk:.0f})"
-            for name, row in bad[:3].iterrows()
-        )
-        more = f" and {len(bad) - 3} more" if len(bad) > 3 else ""
         advice = _advice(bad, run)
         if discrete := [term.name for term in design.random if term.distribution == "dp"]:
             advice += (
                 f" The discrete 'dp' for {few(discrete)} mixes slowly; the default "
                 "'dp_mixture' does better."
             )
-        found.append(f"The chains have not converged for {worst}{more}. {advice}")
+        found.append(f"The chains have not converged for {worst(bad)}. {advice}")
     for k, term in enumerate(design.random):
         if (tail := posterior[f"tail/{k}"].mean()) > HEAVIEST_TAIL:
             found.append(

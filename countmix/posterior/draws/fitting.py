@@ -1,21 +1,28 @@
-"""From a design to its posterior."""
+"""From a design to its posterior, and from that to a longer one."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from countmix import limits
+from countmix.design.arrays import Arrays
 from countmix.design.assemble import assemble
 from countmix.design.design import Design
 from countmix.errors import DataError, one_of, whole_number
 from countmix.native.numerics.algebra import one_blas_thread
+from countmix.posterior.draws import stopping
 from countmix.posterior.draws.centring import report
+from countmix.posterior.draws.joining import joined
 from countmix.posterior.draws.posterior import Posterior
 from countmix.sampler.random.effects import slots_for
 from countmix.sampler.run.chain import Run
 from countmix.sampler.run.parallel import sample
+
+_DRAWS = 1000
+_MOST_DRAWS_FOR_ESS = 10_000
 
 
 def as_seed(seed: Any) -> int:
@@ -28,6 +35,15 @@ def as_seed(seed: Any) -> int:
 def derived_seed(seed: int, *path: int) -> int:
     """An independent seed for one part of a larger job."""
     return as_seed(np.random.SeedSequence([seed, 1, *path]))
+
+
+def checked_length(draws: int | None, ess: int | None) -> tuple[int, int | None]:
+    """`draws`, which with `ess` is a cap, and `ess`."""
+    if ess is not None:
+        ess = whole_number("ess", ess, 1)
+    if draws is None:
+        draws = _DRAWS if ess is None else _MOST_DRAWS_FOR_ESS
+    return whole_number("draws", draws, 1), ess
 
 
 def checked_run(draws: int, warmup: int, chains: int, thin: int, seed: Any) -> Run:
@@ -50,23 +66,85 @@ def check_resources(cores: int | None, progress: bool | None, executor: Any) -> 
             raise ValueError("Give cores or executor, not both: an executor sets its own workers.")
 
 
-def fit_design(
-    design: Design,
-    run: Run,
-    cores: int | None = None,
-    progress: bool | None = None,
-    executor: Any = None,
-) -> Posterior:
-    """Sample, without warning of anything."""
-    check_resources(cores, progress, executor)
+def _draw_bytes(design: Design, arrays: Arrays, chains: int) -> int:
+    """What one more draw in every chain takes, besides the levels' effects."""
+    atoms = sum(slots_for(g) * (g.values.shape[1] + 2) for g in arrays.groupings)
+    return 8 * chains * (design.columns + atoms + 10)
+
+
+def _refuse_large(design: Design, arrays: Arrays, run: Run) -> None:
+    needed = run.draws * _draw_bytes(design, arrays, run.chains)
+    if needed > limits.DRAW_BYTES:
+        raise DataError(
+            f"The draws would take {needed / 2**30:,.1f} GiB of memory; the limit is "
+            f"{limits.DRAW_BYTES / 2**30:g}. Ask for fewer draws, and use "
+            "thin= for a longer run."
+        )
+
+
+def _started(design: Design, arrays: Arrays, run: Run, resources: dict[str, Any]) -> Posterior:
+    _refuse_large(design, arrays, run)
+    raw, paused = sample(arrays, run, **resources)
+    return replace(report(design, run, raw), paused=paused)
+
+
+def _continued(old: Posterior, draws: int, resources: dict[str, Any]) -> Posterior:
+    """With `draws` in each chain. It uses up the old chains, unless they are snapshots."""
+    assert old.paused
+    run = replace(old.run, draws=draws)
+    _refuse_large(old.design, old.paused.arrays, run)
+    raw, paused = sample(old.paused, run, **resources)
+    stride = raw["stride"][0]
+    new = report(old.design, replace(run, draws=draws - old.run.draws), raw, old.run.draws)
+    return replace(joined(old, new, stride), paused=paused)
+
+
+def _next_length(posterior: Posterior, ess: int, cap: int) -> int | None:
+    """The draws that each chain should have next; None to stop."""
+    assert posterior.paused
+    run = posterior.run
+    one_draw = _draw_bytes(posterior.design, posterior.paused.arrays, run.chains)
+    cap = min(cap, limits.DRAW_BYTES // one_draw)
+    if run.draws >= cap:
+        return None
+    wanted = stopping.wanted_draws(posterior, ess)
+    return min(wanted, cap) if wanted > run.draws else None
+
+
+def fit_design(design: Design, run: Run, ess: int | None = None, **resources: Any) -> Posterior:
+    """Sample, without warning of anything. With `ess`, `run.draws` is a cap.
+
+    `resources` are any of `cores`, `progress` and `executor`.
+    """
     with one_blas_thread():
         arrays = assemble(design)
-        atoms = sum(slots_for(g) * (g.values.shape[1] + 2) for g in arrays.groupings)
-        needed = 8 * run.chains * run.draws * (design.columns + atoms + 10)
-        if needed > limits.DRAW_BYTES:
-            raise DataError(
-                f"The draws would take {needed / 2**30:,.1f} GiB of memory; the limit is "
-                f"{limits.DRAW_BYTES / 2**30:g}. Ask for fewer draws, and use "
-                "thin= for a longer run."
-            )
-        return report(design, run, sample(arrays, run, cores, progress, executor))
+        if ess is None:
+            return _started(design, arrays, run, resources)
+        least = min(stopping.least_draws(ess, run.chains), run.draws)
+        posterior = _started(design, arrays, replace(run, draws=least), resources)
+        while draws := _next_length(posterior, ess, run.draws):
+            posterior = _continued(posterior, draws, resources)
+            if posterior.paused and posterior.paused.needs_atoms:
+                del posterior
+                posterior = _started(design, arrays, replace(run, draws=draws), resources)
+        return posterior
+
+
+def extended(posterior: Posterior, draws: int, ess: int | None, **resources: Any) -> Posterior:
+    """With `draws` more in each chain, or with `ess` at most so many. The old draws all stay."""
+    run = posterior.run
+    total = run.draws + draws
+    if posterior.paused is None:
+        length = f"draws={total}" if ess is None else f"ess={ess}"
+        raise ValueError(
+            "This fit was loaded or unpickled, and its chains' state was not stored, so it cannot "
+            f"be extended. Run it again, with .model.fit({length}, warmup={run.warmup}, "
+            f"chains={run.chains}, thin={run.thin}, seed={run.seed})."
+        )
+    posterior = replace(posterior, paused=posterior.paused.snapshots())
+    with one_blas_thread():
+        if ess is None:
+            return _continued(posterior, total, resources)
+        while length_now := _next_length(posterior, ess, total):
+            posterior = _continued(posterior, length_now, resources)
+        return posterior

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from countmix.design.design import Design
 from countmix.design.encode import Encoded, encode
 from countmix.errors import suggestion
 from countmix.sampler.run.chain import Run
+from countmix.sampler.run.paused import Paused
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,7 @@ class Posterior:
     design: Design
     run: Run
     arrays: dict[str, np.ndarray]
+    paused: Paused | None = None  # Only in the process that sampled.
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.arrays[name]
@@ -33,6 +39,16 @@ class Posterior:
         """The fit's own rows."""
         series = self.design.series
         return encode(self.design, also=series.expressions if series else ())
+
+    @cached_property
+    def _memory(self) -> dict[Callable, Any]:
+        return {}
+
+    def remembered(self, compute: Callable[[Posterior], Result]) -> Result:
+        """`compute(self)`, which is called only the first time."""
+        if compute not in self._memory:
+            self._memory[compute] = compute(self)
+        return self._memory[compute]
 
     def expanded(self, purpose: str) -> Posterior:
         """The same draws, for the design with each row repeated as often as it occurred."""

@@ -1,10 +1,11 @@
-"""Running one chain."""
+"""Running one chain, and going on with it."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,15 @@ from countmix.native.numerics.algebra import one_blas_thread
 from countmix.sampler.adaptation.latent import LatentSampler
 from countmix.sampler.adaptation.loglink import LogLinkSampler
 from countmix.sampler.run.record import level_stride, recorders
+from countmix.sampler.run.snapshot import Snapshot
 from countmix.sampler.run.step import calls_of
 
 _BATCH_SECONDS = 0.05
 HEAVIEST_TAIL = 1e-3
 _MOST_ROOM = 16
+
+Draws = dict[str, np.ndarray]
+Report = Callable[[int], None]  # Takes the sweeps since its last call.
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Run:
 class _Batches:
     """Returns to Python often enough to report progress and to be stopped."""
 
-    def __init__(self, report: Callable[[int], None]) -> None:
+    def __init__(self, report: Report) -> None:
         self.report = report
         self.size = 1
 
@@ -55,31 +60,80 @@ class _Batches:
             times -= batch
 
 
-def _ran_out_of_atoms(kept: dict[str, np.ndarray]) -> bool:
-    tails = [values for name, values in kept.items() if name.startswith("tail/")]
-    return any(tail.mean() > HEAVIEST_TAIL for tail in tails)
+class Recipe(NamedTuple):
+    """With the run and the chain's number, this is enough to make a chain again."""
+
+    room: int
+    drawn: int
+
+
+class Chain:
+    """A sampler that is warmed up, and that can always go on from its last draw."""
+
+    def __init__(self, arrays: Arrays, run: Run, number: int, room: int, report: Report) -> None:
+        kind = LogLinkSampler if arrays.residual.family else LatentSampler
+        self._arrays = arrays
+        self._room = room
+        self._sampler = kind(arrays, np.random.SeedSequence(run.seed, spawn_key=(number,)), room)
+        self._sampler.warm_up(run.warmup, _Batches(report))
+        self._sweep = calls_of(self._sampler.steps())
+        self._drawn = 0
+        self._tail_sums: dict[str, float] = {}
+
+    @property
+    def needs_atoms(self) -> bool:
+        """Whether the last atom has held too much weight, and there could be more of them."""
+        heaviest = max(self._tail_sums.values(), default=0.0) / self._drawn
+        return heaviest > HEAVIEST_TAIL and self._room < _MOST_ROOM
+
+    def draw(self, run: Run, report: Report) -> Draws:
+        """The draws that are still lacking of `run.draws`, and the tallies since warm-up."""
+        sampler = self._sampler
+        stride = level_stride(self._arrays, run.draws * run.chains)
+        kept, keeping = recorders(sampler, run.draws, run.thin, stride, self._drawn)
+        _Batches(report)(Program(self._sweep + keeping), (run.draws - self._drawn) * run.thin)
+        self._drawn = run.draws
+        for name, values in kept.items():
+            if name.startswith("tail/"):
+                self._tail_sums[name] = self._tail_sums.get(name, 0.0) + values.sum()
+        for name, values in sampler.by_name(kept.pop("parameters")).items():
+            kept[f"parameter/{name}"] = values
+        own = {"stride": stride, "room": self._room, "needs_atoms": self.needs_atoms}
+        tallies = sampler.tallies() | own
+        return kept | {name: np.array([value]) for name, value in tallies.items()}
+
+
+def _start(arrays: Arrays, run: Run, number: int, report: Report) -> tuple[Chain, Draws]:
+    """It starts again with more atoms if they were too few."""
+    room = 1
+    while True:
+        chain = Chain(arrays, run, number, room, report)
+        draws = chain.draw(run, report)
+        if not chain.needs_atoms:
+            return chain, draws
+        del chain, draws  # Before their successors take as much memory.
+        report(-run.sweeps)
+        room *= 4
 
 
 def run_chain(
-    arrays: Arrays, run: Run, chain: int, report: Callable[[int], None] = lambda _: None
-) -> dict[str, np.ndarray]:
-    """The chain's draws by name. It starts again with more atoms if they were too few."""
-    seed = np.random.SeedSequence(run.seed, spawn_key=(chain,))
-    stride = min(level_stride(arrays, run.draws * run.chains), run.draws)
-    kind = LogLinkSampler if arrays.residual.family else LatentSampler
-    room = 1
+    arrays: Arrays, run: Run, number: int, paused: Chain | Snapshot | Recipe | None, report: Report
+) -> tuple[Chain, Draws]:
+    """Start a chain, or go on with a paused one, which is used up if it is a `Chain`."""
     with one_blas_thread():
-        while True:
-            sampler = kind(arrays, seed, room)
-            advance = _Batches(report)
-            sampler.warm_up(run.warmup, advance)
-            kept, keeping = recorders(sampler, run.draws, run.thin, stride)
-            advance(Program(calls_of(sampler.steps()) + keeping), run.draws * run.thin)
-            if room >= _MOST_ROOM or not _ran_out_of_atoms(kept):
-                break
-            report(-run.sweeps)
-            room *= 4
-    for name, values in sampler.by_name(kept.pop("parameters")).items():
-        kept[f"parameter/{name}"] = values
-    tallies = sampler.tallies() | {"stride": stride}
-    return kept | {name: np.array([value]) for name, value in tallies.items()}
+        if paused is None:
+            return _start(arrays, run, number, report)
+        if isinstance(paused, Recipe):
+            chain = Chain(arrays, run, number, paused.room, report)
+            chain.draw(replace(run, draws=paused.drawn), report)
+        else:
+            chain = paused.restore(arrays) if isinstance(paused, Snapshot) else paused
+        return chain, chain.draw(run, report)
+
+
+def run_chain_elsewhere(
+    arrays: Arrays, run: Run, number: int, paused: Snapshot | Recipe | None
+) -> tuple[Snapshot, Draws]:
+    """As `run_chain`, with arguments and results that can pass between processes."""
+    chain, draws = run_chain(arrays, run, number, paused, lambda _: None)
+    return Snapshot.of(chain, arrays), draws

@@ -15,7 +15,8 @@ import numpy as np
 from countmix.design.arrays import Arrays
 from countmix.native.jit.calls import announcing_compilation
 from countmix.native.threads import StoppedError, Worker, in_turn, out_of_turn, raise_if_stopped
-from countmix.sampler.run.chain import Run, run_chain
+from countmix.sampler.run.chain import Draws, Recipe, Run, run_chain, run_chain_elsewhere
+from countmix.sampler.run.paused import Paused
 from countmix.sampler.run.progress import progress_bar
 
 _POLL_SECONDS = 0.05
@@ -115,42 +116,68 @@ def _announcing(progress: bool | None) -> Any:
     return nullcontext() if progress is False else announcing_compilation()
 
 
-def sample(
+def _chains_on_threads(
     arrays: Arrays,
+    run: Run,
+    chains: Sequence,
+    sweeps: int,
+    cores: int | None,
+    progress: bool | None,
+) -> list:
+    done = [0] * run.chains
+
+    def report(chain: int, more: int) -> None:
+        done[chain] += more
+        raise_if_stopped()
+
+    jobs = [
+        partial(run_chain, arrays, run, k, chain, partial(report, k))
+        for k, chain in enumerate(chains)
+    ]
+    with _announcing(progress), progress_bar(run.chains * sweeps, progress, "sweeps") as show:
+        return _on_threads(jobs, cores, lambda _: show(sum(done)))
+
+
+def sample(
+    start: Arrays | Paused,
     run: Run,
     cores: int | None = None,
     progress: bool | None = None,
     executor: Any = None,
-) -> dict[str, np.ndarray]:
-    """All chains' draws by name, one chain after another."""
-    done = [0] * run.chains
-
-    def report(chain: int, sweeps: int) -> None:
-        done[chain] += sweeps
-        raise_if_stopped()
-
-    if executor is None:
-        jobs = [
-            partial(run_chain, arrays, run, chain, partial(report, chain))
-            for chain in range(run.chains)
-        ]
-        with (
-            _announcing(progress),
-            progress_bar(run.chains * run.sweeps, progress, "sweeps") as show,
-        ):
-            chains = _on_threads(jobs, cores, lambda _: show(sum(done)))
+) -> tuple[Draws, Paused]:
+    """New draws by name, one chain after another, until each chain has `run.draws` in all."""
+    began = time.monotonic()
+    chains: Sequence[Any]
+    if isinstance(start, Paused):
+        arrays = start.arrays
+        chains = start.chains if executor is None else start.snapshots().chains
+        began -= start.seconds
     else:
-        jobs = [partial(run_chain, arrays, run, chain) for chain in range(run.chains)]
-        chains = _run_jobs(jobs, "chains", cores, progress, executor)
-    for chain in chains:
-        if isinstance(chain, BaseException):
-            raise chain
-    return {name: _join([chain.pop(name) for chain in chains]) for name in list(chains[0])}
+        arrays = start
+        chains = [None] * run.chains
+    if executor is None:
+        sweeps = run.sweeps
+        if isinstance(start, Paused) and not isinstance(chains[0], Recipe):
+            sweeps = (run.draws - start.recipes[0].drawn) * run.thin
+        outcomes = _chains_on_threads(arrays, run, chains, sweeps, cores, progress)
+    else:
+        jobs = [partial(run_chain_elsewhere, arrays, run, k, one) for k, one in enumerate(chains)]
+        outcomes = _run_jobs(jobs, "chains", cores, progress, executor)
+    for outcome in outcomes:
+        if isinstance(outcome, BaseException):
+            raise outcome
+    chains, parts = zip(*outcomes, strict=True)
+    draws = {name: _join([part.pop(name) for part in parts]) for name in list(parts[0])}
+    recipes = [Recipe(int(room), run.draws) for room in draws.pop("room")]
+    needs_atoms = bool(draws.pop("needs_atoms").any())
+    return draws, Paused(arrays, chains, recipes, needs_atoms, time.monotonic() - began)
 
 
 def _join(parts: list[np.ndarray]) -> np.ndarray:
     """Concatenate, giving empty atoms to the chains that needed fewer."""
+    if all(part.shape == parts[0].shape for part in parts):
+        return np.concatenate(parts)
     shape = np.max([part.shape for part in parts], axis=0)
-    padding = ([(0, int(gap)) for gap in shape - part.shape] for part in parts)
-    padded = [np.pad(p, pad) if np.any(pad) else p for p, pad in zip(parts, padding, strict=True)]
-    return np.concatenate(padded)
+    return np.concatenate(
+        [np.pad(part, [(0, gap) for gap in shape - part.shape]) for part in parts]
+    )

@@ -14,14 +14,18 @@ from countmix.native.numerics.algebra import copy
 from countmix.sampler.predictor import LinearPredictor
 from countmix.sampler.run.sampler import Sampler
 
-_MOST_LEVEL_VALUES = 20_000_000
+_MOST_LEVEL_VALUES = 32_000_000
 
 
 def level_stride(arrays: Arrays, total_draws: int) -> int:
-    """Keep the effects of single levels at every so many draws, to bound their memory."""
+    """Keep the effects of single levels at every so many draws, to bound their memory.
+
+    It is a power of two, so a longer run needs only draws that a shorter one kept.
+    """
     groupings = arrays.groupings + (arrays.zero.arrays.groupings if arrays.zero else [])
     values = sum(g.levels * g.values.shape[1] for g in groupings)
-    return max(1, -(-values * total_draws // _MOST_LEVEL_VALUES))
+    least = max(1, math.ceil(values * total_draws / _MOST_LEVEL_VALUES))
+    return 1 << (least - 1).bit_length()
 
 
 @kernel
@@ -31,11 +35,14 @@ def _keep(source: np.ndarray, kept: np.ndarray, every: int, clock: np.ndarray) -
     clock[0] += 1
 
 
-def keeping(values: np.ndarray, draws: int, every: int) -> tuple[np.ndarray, Call]:
-    """An array for the draws, and the kernel that adds one at every so many of its calls."""
+def keeping(values: np.ndarray, draws: int, every: int, wait: int = 0) -> tuple[np.ndarray, Call]:
+    """An array for the draws, and the kernel that adds one at every so many of its calls.
+
+    It first lets `wait` calls pass, which must be fewer than `every`.
+    """
     kept = np.zeros((draws, *values.shape), values.dtype)
     flat = kept.reshape(draws, values.size)
-    return kept, Call(_keep, values.reshape(-1), flat, every, np.zeros(1, np.int64))
+    return kept, Call(_keep, values.reshape(-1), flat, every, np.full(1, -wait, np.int64))
 
 
 class _Source(NamedTuple):
@@ -66,12 +73,14 @@ def _predictor_sources(predictor: LinearPredictor, stride: int) -> dict[str, _So
 
 
 def recorders(
-    sampler: Sampler, draws: int, thin: int, stride: int
+    sampler: Sampler, draws: int, thin: int, stride: int, first: int = 0
 ) -> tuple[dict[str, np.ndarray], list[Call]]:
-    """Arrays for the draws, and the kernels that fill them."""
+    """Arrays for a chain's draws from `first` up to `draws`, and the kernels that fill them."""
     kept = {}
     calls = []
     for name, (values, every) in _sources(sampler, stride).items():
-        kept[name], call = keeping(values, math.ceil(draws / every), every * thin)
+        wait = -first % every
+        count = len(range(first + wait, draws, every))
+        kept[name], call = keeping(values, count, every * thin, wait * thin)
         calls.append(call)
     return kept, calls

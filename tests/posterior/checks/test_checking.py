@@ -74,8 +74,8 @@ def test_an_influential_row_gets_a_pareto_warning():
 def test_the_pareto_threshold_follows_the_draws_in_use(epilepsy, monkeypatch):
     import arviz
 
-    monkeypatch.setattr(record, "_MOST_LEVEL_VALUES", 59 * 100)  # Keeps 100 of the 300 draws.
-    fit = short_fit("seizures ~ period + (1|subject)", epilepsy)
+    monkeypatch.setattr(record, "_MOST_LEVEL_VALUES", 59 * 100)  # Keeps 100 of the 400 draws.
+    fit = short_fit("seizures ~ period + (1|subject)", epilepsy, draws=200)
     assert arviz.loo(fit.to_arviz(), pointwise=True).good_k == 0.5
     with pytest.warns(cm.ConvergenceWarning, match="above 0.5 for") as caught:
         shapes = fit.loo().pareto_k

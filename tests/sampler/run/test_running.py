@@ -86,9 +86,9 @@ def test_too_few_atoms_are_noticed_and_added(epilepsy, monkeypatch, link):
 
 
 def test_draws_of_levels_are_thinned_to_bound_memory(epilepsy, monkeypatch):
-    monkeypatch.setattr(record, "_MOST_LEVEL_VALUES", 59 * 100)
+    monkeypatch.setattr(record, "_MOST_LEVEL_VALUES", 59 * 150)
     fit = short_fit(FORMULA, epilepsy)
-    assert len(fit._posterior["effects/0"]) == 100
+    assert len(fit._posterior["effects/0"]) == 150
     assert len(fit.draws) == 300
     assert np.corrcoef(fit.fittedvalues, epilepsy.seizures)[0, 1] > 0.8
 
