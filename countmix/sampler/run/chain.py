@@ -132,8 +132,8 @@ def run_chain(
 
 
 def run_chain_elsewhere(
-    arrays: Arrays, run: Run, number: int, paused: Snapshot | Recipe | None
+    arrays: Arrays, run: Run, number: int, paused: Chain | Snapshot | Recipe | None
 ) -> tuple[Snapshot, Draws]:
-    """As `run_chain`, with arguments and results that can pass between processes."""
+    """As `run_chain`, with a result that can pass between processes, as `paused` then must."""
     chain, draws = run_chain(arrays, run, number, paused, lambda _: None)
     return Snapshot.of(chain, arrays), draws
