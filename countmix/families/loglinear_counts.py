@@ -73,7 +73,8 @@ class LogLinearCounts(Distribution):
     def _mu(self) -> np.ndarray:
         linear = self.linear + nodes.log_moment(self.effects, 1) if self.effects else self.linear
         with np.errstate(over="ignore"):
-            return self.exposure * np.exp(linear)
+            mu = np.exp(linear)
+            return mu if np.all(self.exposure == 1) else self.exposure * mu
 
     def mean(self) -> np.ndarray:
         """In closed form, unless there is a cap, truncation or conditioned noise."""

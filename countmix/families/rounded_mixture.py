@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from countmix.families.distribution import GivenMeans, NormalMixture
+from countmix.families.rounded_sums import means, ordinary_masses
 from countmix.rounding.rounding import Rounding
 
 
@@ -29,9 +30,13 @@ class RoundedMixture(GivenMeans):
         return np.sum(self.weight * self.location, axis=2)
 
     def mean(self) -> np.ndarray:
-        """One sum over counts gives both moments, so the mean alone is no cheaper."""
-        mean, _ = self.moments()
-        return mean
+        """Components without weight are skipped, as in `moments`."""
+        unused = self.weight == 0
+        location = np.where(unused, np.nan, self.location) if unused.any() else self.location
+        of_components = means(self.rounding, location, self.sd)
+        with np.errstate(over="ignore", invalid="ignore"):
+            weighted = self.weight * of_components
+            return np.einsum("src->sr", np.where(unused, 0, weighted))
 
     def variance(self) -> np.ndarray:
         """Within components plus between them."""
@@ -48,7 +53,14 @@ class RoundedMixture(GivenMeans):
         return total, np.sum(np.where(unused, 0, second), axis=2)
 
     def log_pmf(self, counts: np.ndarray) -> np.ndarray:
-        """Summed over components on the log scale, which keeps far tails."""
+        """Small probabilities are summed over components on the log scale, which keeps far tails."""
+        logs = np.log(ordinary_masses(self.rounding, counts, self.location, self.sd, self.weight))
+        if (small := np.isnan(logs)).any():
+            of_entries = np.broadcast_to(counts, small.shape)[small]
+            logs[small] = self.entries(small)._far_log_pmf(of_entries)[0]
+        return logs
+
+    def _far_log_pmf(self, counts: np.ndarray) -> np.ndarray:
         logs = self.rounding.log_pmf(counts[:, None], self.location, self.sd)
         if logs.shape[2] == 1:
             return logs[..., 0]
@@ -71,16 +83,21 @@ class RoundedMixture(GivenMeans):
         return replace(self, rounding=replace(self.rounding, upper=float(upper)))
 
     def entries(self, marked: np.ndarray) -> RoundedMixture:
-        """Each keeps its components and its draw's power."""
+        """Each keeps its components, its draw's power and its row's exposure."""
 
         def chosen(values: np.ndarray) -> np.ndarray:
+            values = np.reshape(values, (1,) * (3 - np.ndim(values)) + np.shape(values))
             return np.broadcast_to(values, (*marked.shape, values.shape[2]))[marked][None]
+
+        rounding = self.rounding
 
         return RoundedMixture(
             location=chosen(self.location),
             sd=chosen(self.sd),
             weight=chosen(self.weight),
-            rounding=replace(self.rounding, power=chosen(self.rounding.power)),
+            rounding=replace(
+                rounding, power=chosen(rounding.power), exposure=chosen(rounding.exposure)
+            ),
         )
 
     def pmf(self, largest: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 from formulaic.transforms.contrasts import Contrasts
 from scipy import sparse
 
+from countmix.formula.recoding import Part, can_recode
 from countmix.formula.terms import Term
 
 __all__ = ["TRANSFORMS", "Contrasts", "stateful_transform"]
@@ -33,13 +34,32 @@ def unwrapped(value: Any) -> Any:
     return pd.DataFrame(value, columns=columns) if columns and np.ndim(value) == 2 else value
 
 
-def code(
-    terms: Sequence[Term], values: Mapping[str, Any], rows: int
-) -> tuple[sparse.csc_array, list[str], list[int]]:
-    """The columns of terms, their names, and the term of each.
+class Coded(NamedTuple):
+    """The columns of terms."""
+
+    columns: sparse.csc_array
+    names: list[str]
+    owner: list[int]  # The term of each column.
+    blocks: list[list[Part]] | None  # What `recode` needs to make them again, if it can.
+
+
+def _blocks(structure: Any, values: Mapping[str, Any]) -> list[list[Part]] | None:
+    if not can_recode(values):
+        return None
+    return [
+        [Part(own.factor.expr, own.reduced) for own in block.factors]
+        for term in structure
+        for block in term.scoped_terms
+    ]
+
+
+def code(terms: Sequence[Term], values: Mapping[str, Any], rows: int) -> Coded:
+    """Code some rows.
 
     `values` holds each factor as numbers, a dict of numbers, or a pair (categorical, contrasts).
     """
+    if len(terms) == 1 and not terms[0]:  # As in most random terms. formulaic takes a millisecond.
+        return Coded(sparse.csc_array(np.ones((rows, 1))), ["Intercept"], [0], [[]])
     context = {
         name: TRANSFORMS["C"](pd.Series(value[0]), value[1], levels=list(value[0].categories))
         if isinstance(value, tuple)
@@ -56,4 +76,5 @@ def code(
     parts = [part.columns for part in matrix.model_spec.structure]
     owner = [k for k, part in enumerate(parts) for _ in part]
     columns = sparse.csc_array(matrix.__wrapped__ if owner else (rows, 0), dtype=float)
-    return columns, [name for part in parts for name in part], owner
+    names = [name for part in parts for name in part]
+    return Coded(columns, names, owner, _blocks(matrix.model_spec.structure, values))

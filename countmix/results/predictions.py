@@ -66,7 +66,9 @@ class Predictions(Estimates):
     @cached_property
     def fittedvalues(self) -> pd.Series:
         """The expected count of each row in the fit, with its own random effects."""
-        return self.predict().rename(None)
+        posterior = self._posterior
+        predictor = Predictor(posterior, warned(posterior.training), "fitted", self._seed(None))
+        return Prediction(predictor, "mean").predicted.rename(None)
 
     @property
     def resid(self) -> pd.Series:

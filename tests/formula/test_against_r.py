@@ -10,6 +10,7 @@ import pytest
 
 import countmix as cm
 from countmix.design.encode import encode
+from countmix.formula import engine
 from tests.formula.recorded.generate import HERE, simulated_data
 
 DATA = simulated_data()
@@ -33,6 +34,10 @@ def test_the_columns_are_those_of_r(case):
     model = build(case["formula"])
     columns = model.exog
     assert columns.shape[1] == case["rank"]
+    linear = model._design.fixed.linear
+    rows = model._design.rows
+    by_formulaic = engine.code(linear.terms, linear._values(rows), len(rows)).columns
+    np.testing.assert_allclose(linear.all_columns(rows).toarray(), by_formulaic.toarray(), 1e-14)
     explained = np.sum((PROBE @ np.linalg.qr(columns).Q) ** 2)
     assert explained == pytest.approx(case["explained"], rel=1e-6, abs=1e-9)
     if len(case["sums"]) == case["rank"]:

@@ -13,6 +13,7 @@ from countmix.errors import DataError, few
 
 _FRACTIONS = ("floating", "mixed-integer-float", "decimal")
 _EXACT_IN_FLOATS = 2**53
+_PLAIN = (np.dtype(float), np.dtype(np.int64), np.dtype(bool))
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -66,6 +67,13 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise DataError(f"The data has {values.shape[1]} columns named {name!r}; rename them.")
+    return as_column(values, name)
+
+
+def as_column(values: pd.Series, name: str) -> pd.Series:
+    """As `column`, for one that stands alone."""
+    if values.dtype in _PLAIN:
+        return pd.Series(values.to_numpy(copy=True), name=name)
     values = _in_pandas(values.reset_index(drop=True), name)
     if isinstance(values.dtype, pd.CategoricalDtype) or is_time(values):
         return values.copy()
@@ -96,7 +104,9 @@ def _in_pandas(values: pd.Series, name: str) -> pd.Series:
 
 
 def _objects(values: pd.Series) -> pd.Series:
-    return values.astype(object).where(values.notna(), None)
+    objects = values.to_numpy(object, copy=True)
+    objects[values.isna().to_numpy()] = None
+    return pd.Series(objects, values.index, object, values.name)
 
 
 def _integers(values: pd.Series) -> pd.Series:

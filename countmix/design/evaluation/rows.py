@@ -137,7 +137,9 @@ class Frame:
                 f"for each row. {hint}"
             )
         flat = value if np.ndim(value) == 1 else np.ravel(value)
-        values = table.column(pd.DataFrame({expression.name: flat}), expression.name)
+        if not isinstance(flat, pd.Series):
+            flat = pd.DataFrame({expression.name: flat})[expression.name]
+        values = table.as_column(flat.rename(expression.name), expression.name)
         if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
             table.refuse(
                 ~values.map(pd.api.types.is_hashable).to_numpy(bool),

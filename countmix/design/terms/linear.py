@@ -18,6 +18,7 @@ from countmix.design.evaluation.values import Labelled
 from countmix.errors import DataError, FormulaError, few
 from countmix.formula import engine
 from countmix.formula.expression import Expression
+from countmix.formula.recoding import can_recode, recode
 from countmix.formula.terms import Term, term_name
 
 
@@ -32,6 +33,11 @@ def check_size(columns: float, entries: float) -> None:
         raise DataError(
             f"The design would hold {entries:,.0f} numbers; the limit is {limits.DESIGN_ENTRIES:,}."
         )
+
+
+def _refuse_huge(columns: sparse.sparray, values: dict[str, Any]) -> None:
+    if not np.all(np.abs(columns.data) < 1e100):
+        raise DataError(f"A product of {few(values)} is beyond 1e100; rescale the predictors.")
 
 
 def is_factor(expression: Expression, rows: Frame) -> bool:
@@ -77,7 +83,7 @@ class Linear:
             len(rows)
             * sum(math.prod(widths[f] for f in term if f not in self.levels) for term in terms),
         )
-        self.training, self.all_names, self.owner = self._code(values, len(rows))
+        self.training, self.all_names, self.owner, self._blocks = self._code(values, len(rows))
         if len(set(self.all_names)) < len(self.all_names):
             raise FormulaError(
                 f"Two columns would share a name among {few(self.all_names, 12)}; rename one."
@@ -163,26 +169,33 @@ class Linear:
             }
         return rows.numbers(factor, value)
 
-    def _code(
-        self, values: dict[str, Any], rows: int
-    ) -> tuple[sparse.csc_array, list[str], list[int]]:
+    def _code(self, values: dict[str, Any], rows: int) -> engine.Coded:
         if not self.terms:
-            return sparse.csc_array((rows, 0)), [], []
+            return engine.Coded(sparse.csc_array((rows, 0)), [], [], [])
         try:
-            matrix, names, owner = engine.code(self.terms, values, rows)
+            coded = engine.code(self.terms, values, rows)
         except Exception as error:
             raise FormulaError(f"Cannot code the terms {few(values)}: {error}") from error
-        if not np.all(np.abs(matrix.data) < 1e100):
-            raise DataError(f"A product of {few(values)} is beyond 1e100; rescale the predictors.")
-        return matrix, names, owner
+        _refuse_huge(coded.columns, values)
+        return coded
+
+    def _code_again(self, values: dict[str, Any], rows: int) -> sparse.sparray:
+        if self._blocks is None or not can_recode(values):
+            return self._code(values, rows).columns
+        with np.errstate(over="ignore", invalid="ignore"):
+            columns = recode(self._blocks, values, rows)
+        _refuse_huge(columns, values)
+        return columns
 
     def all_columns(self, rows: Frame) -> sparse.csc_array:
         """For any rows, with the columns that were dropped."""
-        return self._code(self._values(rows), len(rows))[0]
+        return sparse.csc_array(self._code_again(self._values(rows), len(rows)))
 
     def matrix(self, rows: Frame) -> sparse.csr_array:
         """The columns in use, for any rows."""
-        return sparse.csr_array(self.all_columns(rows)[:, self.kept])
+        columns = self._code_again(self._values(rows), len(rows))
+        has_all = np.array_equal(self.kept, np.arange(columns.shape[1]))
+        return sparse.csr_array(columns if has_all else columns[:, self.kept])
 
     def support(self, rows: Frame) -> sparse.csc_array:
         """All columns with every quantity set to one: where the labels allow each to be non-zero."""
@@ -196,6 +209,6 @@ class Linear:
                 if isinstance(value, tuple)
                 else one
             )
-        matrix = self._code(values, len(rows))[0]
+        matrix = sparse.csc_array(self._code_again(values, len(rows)))
         matrix.eliminate_zeros()
         return matrix

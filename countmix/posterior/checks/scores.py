@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from countmix.design.data.labels import Groups
 from countmix.design.design import Design
 from countmix.design.encode import NOT_ESTIMABLE, encode
 from countmix.design.source import Source
 from countmix.errors import DataError, few, suggestion, warn, whole_number
+from countmix.posterior.checks.pareto import leave_out
 from countmix.posterior.draws import diagnostics
 from countmix.posterior.draws.fitting import derived_seed, fit_design
 from countmix.posterior.draws.posterior import Posterior
@@ -23,8 +23,11 @@ from countmix.posterior.predict.predictor import Predictor
 from countmix.posterior.predict.serial import Conditioned, Observed
 from countmix.sampler.run.chain import Run
 from countmix.sampler.run.parallel import run_tasks
+from countmix.sampler.run.progress import with_bar
 
 _LARGEST_PARETO_K = 0.7
+_LOO_VALUES = 10_000_000  # Rows times draws, beyond which the draws are thinned.
+_LEAST_LOO_DRAWS = 1000
 
 
 def pareto_threshold(draws: int) -> float:
@@ -83,21 +86,21 @@ class Score:
         )
 
 
-def log_likelihoods(posterior: Posterior) -> Iterator[tuple[Any, np.ndarray]]:
+def log_likelihoods(
+    posterior: Posterior, most_draws: float = np.inf
+) -> Iterator[tuple[Any, np.ndarray]]:
     """Rows, and their log likelihood by draw; under AR(1), given their neighbours' noise."""
     if posterior.design.series:
         for imputed in Observed(posterior, posterior.run.seed).chunks():
             yield imputed.rows, imputed.log_probability
         return
-    predictor = Predictor(posterior, posterior.training, "fitted", posterior.run.seed)
-    for part in predictor.chunks():
+    predictor = Predictor(posterior, posterior.training, "fitted", posterior.run.seed, most_draws)
+    for part in with_bar(list(predictor.chunks())):
         yield part, predictor.distribution(part).log_pmf(posterior.design.counts[part])
 
 
 def loo(posterior: Posterior) -> Score:
     """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
-    from arviz_stats.base import array_stats
-
     design = posterior.design
     if not design.family.has_likelihood:
         raise ValueError(
@@ -106,21 +109,10 @@ def loo(posterior: Posterior) -> Score:
     if len(posterior["kept"]) < 100:
         raise ValueError("loo() needs at least 100 draws.")
     scores, shapes = np.zeros((2, len(design.counts)))
-    for rows, logs in log_likelihoods(posterior):
-        draws = len(logs)  # Fewer than the fit's, where levels or long series were thinned.
-        logs = np.ascontiguousarray(logs.T)
-        weights = np.empty(logs.shape)
-        shape = np.zeros(len(logs))
-        # A tail cannot be fitted to ratios that barely vary, and needs no smoothing.
-        tail = int(min(draws / 5, 3 * np.sqrt(draws)))
-        lowest = np.sort(logs, axis=1)[:, :tail]
-        varied = lowest[:, -1] - lowest[:, tail * 3 // 4] > 1e-9
-        weights[~varied] = special.log_softmax(-logs[~varied], axis=1)
-        if varied.any():
-            with np.errstate(all="ignore"):
-                weights[varied], shape[varied] = array_stats.psislw(logs[varied])
-        scores[rows] = special.logsumexp(weights + logs, axis=1)
-        shapes[rows] = shape
+    most_draws = max(_LOO_VALUES / len(design.counts), _LEAST_LOO_DRAWS)
+    for rows, logs in log_likelihoods(posterior, most_draws):
+        draws = len(logs)  # Fewer than the fit's, with many rows or levels, or long series.
+        scores[rows], shapes[rows] = leave_out(logs)
     index = design.rows.index
     return Score(
         "loo",

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from countmix.design.source import misread_note
 from countmix.errors import few
@@ -20,6 +21,33 @@ _HOPELESS_SWEEPS = 100  # For each effective draw.
 _MOST_ABANDONED = 0.05
 
 
+def _split(values: np.ndarray) -> np.ndarray:
+    """From (quantity, chain, draw) to twice as many chains, of half the length."""
+    half = values.shape[2] // 2
+    return np.concatenate([values[:, :, :half], values[:, :, -half:]], axis=1)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Of each quantity's ranks, with ties averaged. ArviZ's own ranking takes most of its time."""
+    size = values[0].size
+    of_half_rank = special.ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    scores = np.empty((len(values), size))
+    for own, out in zip(values.reshape(scores.shape), scores, strict=True):
+        order = np.argsort(own)
+        rising = own[order]
+        starts = np.flatnonzero(np.concatenate([[True], rising[1:] != rising[:-1], [True]]))
+        out[order] = np.repeat(of_half_rank[starts[:-1] + starts[1:] + 1], np.diff(starts))
+    return scores.reshape(values.shape)
+
+
+def _r_hat(split: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The larger of those for the ranks, and for the ranks of the distances from the median."""
+    from arviz_stats.base import array_stats
+
+    folded = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
+    return np.fmax(*(array_stats.rhat(each, method="identity") for each in (scores, folded)))
+
+
 def measure(draws: Mapping[str, np.ndarray], chains: int, columns: tuple[str, ...]) -> pd.DataFrame:
     """Any of `r_hat`, `ess_bulk`, `ess_tail` and `mcse`, for each named sequence of draws."""
     from arviz_stats.base import array_stats
@@ -29,20 +57,28 @@ def measure(draws: Mapping[str, np.ndarray], chains: int, columns: tuple[str, ..
     sds = values.std(axis=(1, 2))
     values /= np.where(sds > 0, sds, 1)[:, None, None]  # arviz takes tiny values for constants.
     length = values.shape[2]
-    halves = (
-        values
-        if chains > 1
-        else values[:, :, : length // 2 * 2].reshape(len(draws), 2, length // 2)
-    )
+    if length < 8 or not draws:
+        return pd.DataFrame(np.nan, list(draws), list(columns))
+    split = _split(values)
+    scores = _normal_scores(split)
+
+    def r_hat() -> np.ndarray:
+        if chains > 1:
+            return _r_hat(split, scores)
+        quarters = _split(values[:, :, : length // 2 * 2].reshape(len(draws), 2, length // 2))
+        return _r_hat(quarters, _normal_scores(quarters))
+
     measures = {
-        "r_hat": lambda: array_stats.rhat(halves),
-        "ess_bulk": lambda: array_stats.ess(values),
+        "r_hat": r_hat,
+        "ess_bulk": lambda: array_stats.ess(scores, method="identity"),
         "ess_tail": lambda: array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
         "mcse": lambda: array_stats.mcse(values) * sds,
     }
     with np.errstate(all="ignore"):
-        found = {name: measures[name]() if length >= 8 else np.nan for name in columns}
-    return pd.DataFrame(found, index=list(draws))
+        found = {name: measures[name]() for name in columns}
+    frame = pd.DataFrame(found, index=list(draws), dtype=float)
+    frame[~np.isfinite(sds)] = np.nan
+    return frame
 
 
 def watched(posterior: Posterior) -> pd.DataFrame:

@@ -22,12 +22,25 @@ def interval(draws: np.ndarray, alpha: float) -> np.ndarray:
         return np.quantile(draws, tails(alpha), axis=0)
 
 
+def _are_surely_tame(draws: np.ndarray, floor: float) -> bool:
+    """Whether a sample shows, without sorting, that over 1% reach a tenth of the largest."""
+    size = len(draws) // 100 + 2
+    if len(draws) < 4 * size:
+        return False
+    largest = np.maximum(draws.max(axis=0), -draws.min(axis=0))
+    some = np.abs(draws[:: len(draws) // (4 * size)])
+    enough = np.count_nonzero(10 * some >= largest, axis=0) >= size
+    return bool(np.all(enough | (largest <= floor)))
+
+
 def tamed(draws: np.ndarray, floor: float = 1.0) -> np.ndarray:
     """Draws of an expected count, cut at ten times their 99th percentile in size.
 
     Near a log scale the posterior mean may not exist, and one wild draw would swamp the average.
     Elsewhere no draw comes near the cut, and nothing changes. The cut is at least `floor`.
     """
+    if _are_surely_tame(draws, floor):
+        return draws
     cut = np.maximum(10 * np.quantile(np.abs(draws), 0.99, axis=0, method="lower"), floor)
     return np.clip(draws, -cut, cut)
 

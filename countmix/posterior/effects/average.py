@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -25,12 +26,15 @@ from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.contrasts import conditions, with_labels
 from countmix.posterior.effects.curves import compare, estimate
 from countmix.posterior.effects.grid import ESTIMATES, headings, spread_sample, variables
-from countmix.posterior.effects.proportional import is_proportional, is_straight
+from countmix.posterior.effects.proportional import is_additive, is_proportional, is_straight
 from countmix.posterior.effects.slopes import long_span, span
 from countmix.posterior.effects.steps import Level, Reading, with_column
+from countmix.posterior.predict.interpolation import interpolate
 from countmix.posterior.predict.predictor import Predictor
+from countmix.sampler.run.progress import with_bar
 
 MOST_ROWS = 2_000
+_MANY_LEVELS = 24
 _EVALUATIONS = 4_000_000
 _DRAWS = (400, 2_000)
 _MEASURES = {"ratio": "rate ratio", "difference": "difference"}
@@ -110,17 +114,47 @@ class _Averager:
 
     def _expected(self, rows: Encoded) -> np.ndarray:
         expected = self._predictor(rows, self.most_draws).expected()
-        return np.where(rows.estimable, expected, np.nan)
+        return expected if rows.estimable.all() else np.where(rows.estimable, expected, np.nan)
 
     def _over_rows(self, values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=1, weights=self.frequency)
 
-    def _mean_at(self, reading: Reading, level: Level) -> np.ndarray:
+    def _rows_at(self, reading: Reading, level: Level) -> Encoded:
         values = pd.Series([level.value] * len(self.data), self.data.index)
-        return self._over_rows(self._expected(self._changed(reading.name, values, reading.smooth)))
+        return self._changed(reading.name, values, reading.smooth)
+
+    def _mean_at(self, reading: Reading, level: Level) -> np.ndarray:
+        return self._over_rows(self._expected(self._rows_at(reading, level)))
+
+    def _interpolated_means(self, reading: Reading) -> np.ndarray | None:
+        """By (draw, level), if the levels are many and only shift every row's linear predictor."""
+        design = self.posterior.design
+        if len(reading.levels) < _MANY_LEVELS or not is_additive(reading):
+            return None
+        values = [level.value for level in reading.levels]
+        copies = self._one_row_at(reading.name, values, reading.smooth)
+        rows = self._rows_at(reading, reading.levels[0])
+        predictor = self._predictor(rows, self.most_draws)
+        moves_spread = np.any(copies.dispersion != copies.dispersion[0])
+        if moves_spread or design.fixed.aliases:
+            return None
+        if not (rows.estimable.all() and copies.estimable.all()):
+            return None
+        shifts = (copies.matrix @ predictor.coefficients.T).T
+        shifts -= shifts[:, :1].copy()
+
+        def means(at: np.ndarray) -> np.ndarray:
+            shifted = (predictor.shifted(shift) for shift in at.T)
+            return np.column_stack([self._over_rows(each.expected()) for each in shifted])
+
+        series = interpolate(means, shifts.min(axis=1), shifts.max(axis=1), 2 * len(values))
+        return series(shifts) if series else None
 
     def contrasts(self, reading: Reading) -> _Effects:
-        means = np.column_stack([self._mean_at(reading, level) for level in reading.levels])
+        means = self._interpolated_means(reading)
+        if means is None:
+            levels = with_bar(reading.levels, "levels")
+            means = np.column_stack([self._mean_at(reading, level) for level in levels])
         reference = means[:, :1]
         others = means[:, 1:]
         ratio = compare(others, reference, "ratio")
@@ -128,22 +162,25 @@ class _Averager:
             _contrast_labels(reading), ratio, others - reference, reading.levels[0].label
         )
 
-    def _log_ratios(self, name: str, values: list, held: Sequence[Expression]) -> np.ndarray:
-        """For a proportional predictor: later values against the first, at all of the fit's draws."""
+    def _one_row_at(self, name: str, values: list, held: Sequence[Expression]) -> Encoded:
         copies = self.data.iloc[[0] * len(values)].reset_index(drop=True)
-        rows = encode_changed(
+        return encode_changed(
             self.posterior.design,
             with_column(copies, name, pd.Series(values)),
             None,
             np.full(len(values), self.exposure[0]),
             dict.fromkeys(held, copies),
         )
+
+    def _log_ratios(self, name: str, values: list, held: Sequence[Expression]) -> np.ndarray:
+        """For a proportional predictor: later values against the first, at all of the fit's draws."""
+        rows = self._one_row_at(name, values, held)
         change = rows.matrix[1:] - rows.matrix[[0] * (len(values) - 1)]
         log_ratios = (change @ self.posterior["coefficients"].T).T
         return np.where(rows.estimable[1:] & rows.estimable[0], log_ratios, np.nan)
 
     def _at_used_draws(self, values: np.ndarray) -> np.ndarray:
-        return values[self._predictor(self.rows, self.most_draws).draws]
+        return values[self.posterior.some_draws(self.most_draws, self.random == "fitted")]
 
     def proportional_contrasts(self, reading: Reading) -> _Effects:
         values = [level.value for level in reading.levels]
@@ -154,12 +191,16 @@ class _Averager:
         difference = reference * (self._at_used_draws(ratio) - 1)
         return _Effects(_contrast_labels(reading), ratio, difference, reading.levels[0].label)
 
+    @cached_property
+    def _mean_as_observed(self) -> np.ndarray:
+        return self._over_rows(self._expected(self.rows))
+
     def straight_slope(self, reading: Reading) -> _Effects:
         observed = self.posterior.design.rows.data[reading.name]
         low, high = observed.min(), observed.max()
         log_ratio = self._log_ratios(reading.name, [low, high], reading.steps)
         coefficient = log_ratio / (float(high) - float(low))
-        mean = self._over_rows(self._expected(self.rows))[:, None]
+        mean = self._mean_as_observed[:, None]
         if np.isnan(mean).all():
             coefficient[:] = np.nan
         return _Effects(["per unit"], _ratio(coefficient), mean * self._at_used_draws(coefficient))
@@ -236,7 +277,7 @@ def average_effects(
             frequency = None
         averager = _Averager(posterior, members, frequency, at, random, settings * len(groups))
         keys = key if isinstance(key, tuple) else (key,)
-        for reading in readings:
+        for reading in with_bar(readings, "predictors"):
             for effects in averager.effects(reading):
                 lost = compress(effects.labels, np.isnan(effects.difference).all(axis=0))
                 missing += [f"{reading.name}: {label}" for label in lost]

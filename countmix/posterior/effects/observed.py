@@ -29,7 +29,9 @@ _LEAST_BINS = 5
 _ROWS_IN_BIN = 8
 _MOST_MAP_POINTS = 600
 _MAP_BINS = 20
-_DRAWS = 400
+_VALUES = 2_000_000  # Rows times draws.
+_DRAWS = (100, 400)
+_DRAWS_FOR_WEIGHTS = 24
 
 
 class Fitted(NamedTuple):
@@ -41,14 +43,18 @@ class Fitted(NamedTuple):
 
 def fitted_counts(posterior: Posterior) -> Fitted:
     """From as many draws as a figure needs."""
-    predictor = Predictor(posterior, posterior.training, "fitted", posterior.run.seed, _DRAWS)
 
-    def summarise(distribution: Distribution, _: slice) -> np.ndarray:
+    def predictor(most_draws: float) -> Predictor:
+        made = Predictor(posterior, posterior.training, "fitted", posterior.run.seed, most_draws)
+        return made.with_between_nodes("pointwise")
+
+    def weight(distribution: Distribution, _: slice) -> np.ndarray:
         mean, variance = distribution.moments()
-        dispersion = np.median(variance / np.maximum(mean, 1e-300), axis=0)
-        return np.array([tamed(mean).mean(axis=0), 1 / np.maximum(dispersion, 1)])
+        return 1 / np.maximum(np.median(variance / np.maximum(mean, 1e-300), axis=0), 1)
 
-    return Fitted(*predictor.with_between_nodes("pointwise").collect(summarise))
+    draws = float(np.clip(_VALUES / len(posterior.training), *_DRAWS))
+    mean = predictor(draws).expected(lambda means: tamed(means).mean(axis=0))
+    return Fitted(mean, predictor(_DRAWS_FOR_WEIGHTS).collect(weight))
 
 
 def _as_numbers(values: pd.Series | pd.Index) -> np.ndarray:

@@ -8,11 +8,14 @@ from countmix.posterior.effects.steps import Reading
 
 
 def is_proportional(reading: Reading) -> bool:
-    """Whether the mean is log-linear, and the terms that read the predictor read nothing else."""
+    """Whether the mean is log-linear, and the predictor is additive."""
+    return has_log_linear_mean(reading.design.family) and is_additive(reading)
+
+
+def is_additive(reading: Reading) -> bool:
+    """Whether the terms that read the predictor are fixed effects, and read nothing else."""
     design = reading.design
     columns = design.namespace.columns
-    if not has_log_linear_mean(design.family):
-        return False
     elsewhere = [
         *(code for own in design.all_smooths for code in (*own.axes, *own.by, *own.times)),
         *(code for own in design.random for linear in own.linears for code in linear.factors),

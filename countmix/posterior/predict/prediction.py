@@ -15,6 +15,7 @@ from countmix.families.distribution import Distribution
 from countmix.native.threads import taking_turns
 from countmix.posterior.draws.intervals import interval, tails, tamed
 from countmix.posterior.predict.predictor import Predictor
+from countmix.sampler.run.progress import with_bar
 
 _WHICH = ("mean", "median", "variance", "zero", "latent", "linear")
 _USUAL_COUNTS = 2_000
@@ -78,7 +79,10 @@ class Prediction:
     @cached_property
     def predicted(self) -> pd.Series:
         """What `predict` returns."""
-        values = self._predictor.collect(lambda distribution, _: self._point(distribution))
+        if self._which == "mean":
+            values = self._predictor.expected(lambda draws: self._averageable(draws).mean(axis=0))
+        else:
+            values = self._predictor.collect(lambda distribution, _: self._point(distribution))
         return pd.Series(self._rows.spread(values), self._rows.index, name=self._which)
 
     @cached_property
@@ -103,7 +107,7 @@ class Prediction:
         predictor = self._predictor
         ends = tails(alpha)
         parts = [np.zeros((6, 0))]
-        for part in predictor.chunks():
+        for part in with_bar(list(predictor.chunks())):
             distribution = predictor.distribution(part)
             drawn = self._draw_new and predictor.has_new_levels
             draws = self._by_draw(

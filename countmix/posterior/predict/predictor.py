@@ -5,23 +5,28 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from countmix.design.encode import Encoded
 from countmix.errors import one_of
-from countmix.families.choice import with_zeros
+from countmix.families.choice import has_log_linear_mean, with_zeros
 from countmix.families.distribution import Distribution, NormalMixture
 from countmix.families.family import MOST_COMPONENTS
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.posterior.draws.fitting import derived_seed
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.predict.interpolation import Series, interpolate
 from countmix.posterior.predict.population import Population
 from countmix.posterior.predict.zero_part import ZeroPredictor
+from countmix.sampler.run.progress import with_bar
 
 RANDOM = ("fitted", "typical", "population")
 _CHUNK = 1_000_000
+_MOST_DENSE_COLUMNS = 40
+_MANY_ROWS = 48
 
 
 def _as_one_normal(effect: NormalMixture) -> NormalMixture:
@@ -73,6 +78,7 @@ class Predictor:
         self.zero = ZeroPredictor(posterior, self.draws, random, seed) if rows.zero else None
         self.family = posterior.design.family
         self._family_draws = {key: self.at(key) for key in (*self.family.stored(), "dispersion")}
+        self._shift: np.ndarray | None = None
         self.between_nodes = "joint"  # See `Smooth.add_beyond_basis`.
         # Under AR(1): the mean and variance of the standardised noise, for a slice of rows.
         self.noise_given: Callable[[Any], tuple[np.ndarray, np.ndarray]] | None = None
@@ -81,6 +87,12 @@ class Predictor:
         """A cheaper copy, for summaries that do not need a process's joint draws."""
         other = copy.copy(self)
         other.between_nodes = kind
+        return other
+
+    def shifted(self, shift: np.ndarray) -> Predictor:
+        """A copy whose linear predictor is larger in every row, by an amount for each draw."""
+        other = copy.copy(self)
+        other._shift = shift
         return other
 
     def at(self, name: str) -> np.ndarray:
@@ -107,7 +119,11 @@ class Predictor:
     def _known(self, rows: Encoded) -> np.ndarray:
         """All of the linear predictor but the effects of new levels."""
         design = self.posterior.design
-        linear = np.ascontiguousarray((rows.matrix @ self.coefficients.T).T)
+        if design.columns <= _MOST_DENSE_COLUMNS:
+            with one_blas_thread():
+                linear = self.coefficients @ rows.matrix.toarray().T
+        else:
+            linear = np.ascontiguousarray((rows.matrix @ self._coefficients_by_column).T)
         for k, (smooth, block) in enumerate(zip(design.smooths, design.blocks, strict=True)):
             if rows.beyond_basis[k] is not None:
                 # Every chunk gets the same numbers, so that a draw is one function in all of them.
@@ -122,11 +138,26 @@ class Predictor:
                         self.between_nodes,
                     )
         for k, (values, levels) in enumerate(zip(rows.values, rows.levels, strict=True)):
-            linear += self.at(f"mean/{k}") @ values.T
+            if (mean := self.at(f"mean/{k}")).any():
+                linear += mean @ values.T
             if self.random == "fitted":
-                effects = self.posterior[f"effects/{k}"][self.kept[:, None], np.maximum(levels, 0)]
-                linear += np.einsum("sra,ra->sr", effects, values * (levels >= 0)[:, None])
+                linear += self._of_fitted_levels(k, values, levels)
         return linear
+
+    @cached_property
+    def _coefficients_by_column(self) -> np.ndarray:
+        return np.ascontiguousarray(self.coefficients.T)
+
+    def _of_fitted_levels(self, k: int, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        every = self.posterior[f"effects/{k}"]
+        places = np.maximum(levels, 0)
+        if not np.array_equal(self.kept, np.arange(len(every))):
+            used, places = np.unique(places, return_inverse=True)
+            every = every[self.kept[:, None], used]
+        values = values * (levels >= 0)[:, None]
+        if values.shape[1] == 1 and np.all(values == 1):
+            return every[..., 0][:, places]
+        return np.einsum("sra,ra->sr", np.take(every, places, axis=1), values)
 
     def _drawn(self, rows: Encoded, k: int) -> np.ndarray:
         levels = rows.levels[k]
@@ -141,8 +172,12 @@ class Predictor:
 
     def linear(self, rows: Encoded, draw_new: bool = False) -> np.ndarray:
         """The linear predictor by draw and row. New levels are drawn, or else left at zero."""
-        drawn = sum(self._drawn(rows, k) for k in self.populations if draw_new)
-        return self._known(rows) + drawn
+        linear = self._known(rows)
+        if self._shift is not None:
+            linear += self._shift[:, None]
+        for k in self.populations if draw_new else ():
+            linear += self._drawn(rows, k)
+        return linear
 
     def given_linear(
         self,
@@ -190,10 +225,50 @@ class Predictor:
         """Apply a function to each chunk, and join the results along their last axis."""
         parts = [
             function(self.distribution(part, draw_new), part)
-            for part in self.chunks(2 if draw_new else None)
+            for part in with_bar(list(self.chunks(2 if draw_new else None)))
         ]
         return np.concatenate(parts, axis=-1) if parts else np.zeros(0)
 
-    def expected(self) -> np.ndarray:
-        """Expected counts by draw and row."""
-        return self.collect(lambda distribution, _: distribution.mean())
+    def _rows_differ_only_in_linear(self) -> bool:
+        rows = self.rows
+        if self.zero or self.noise_given or (self.populations and self.random == "fitted"):
+            return False
+        others = [rows.exposure, rows.dispersion, *(rows.values[k] for k in self.populations)]
+        return all(np.all(values == values[0]) for values in others)
+
+    def _mean_series(self) -> Series | None:
+        """The expected count along the linear predictor, where that is the quicker way."""
+        rows = self.rows
+        if has_log_linear_mean(self.family) or len(rows) < _MANY_ROWS:
+            return None
+        if not self._rows_differ_only_in_linear():
+            return None
+        low = np.full(len(self.draws), np.inf)
+        high = -low
+        for part in self.chunks(1):
+            linear = self.linear(rows.take(part))
+            low = np.minimum(low, linear.min(axis=1))
+            high = np.maximum(high, linear.max(axis=1))
+        first = rows.take(slice(1))
+        effects = list(self._unknown_effects(first))
+
+        def mean(linear: np.ndarray) -> np.ndarray:
+            distribution = self.given_linear(linear, first.exposure, first.dispersion)
+            for effect in effects:
+                distribution = distribution.add_effect(effect)
+            return distribution.mean()
+
+        def mean_in_chunks(linear: np.ndarray) -> np.ndarray:
+            parts = (part for part in self.chunks() if part.start < linear.shape[1])
+            return np.hstack([mean(linear[:, part]) for part in parts])
+
+        return interpolate(mean_in_chunks, low, high, len(rows))
+
+    def expected(self, summarise: Callable[[np.ndarray], np.ndarray] = lambda x: x) -> np.ndarray:
+        """Expected counts by draw and row, or what a function makes of each chunk of them."""
+        series = self._mean_series()
+        if series is None:
+            return self.collect(lambda distribution, _: summarise(distribution.mean()))
+        parts = with_bar(list(self.chunks(1)))
+        found = [summarise(series(self.linear(self.rows.take(part)))) for part in parts]
+        return np.concatenate(found, axis=-1)

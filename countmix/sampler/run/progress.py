@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 _NOTEBOOK_SECONDS = 0.2  # Between updates, each of which is a message to the browser.
+_PATIENCE_SECONDS = 2.0
+
+Item = TypeVar("Item")
 
 
 def _notebook_display() -> Callable[..., Any] | None:
@@ -21,7 +26,7 @@ def _notebook_display() -> Callable[..., Any] | None:
 
 @contextmanager
 def _notebook_bar(
-    display: Callable[..., Any], total: int, unit: str
+    display: Callable[..., Any], total: int, unit: str, title: str
 ) -> Iterator[Callable[[int], None]]:
     """One output that is replaced, and at last emptied. It needs no widgets.
 
@@ -38,7 +43,7 @@ def _notebook_bar(
         now = time.monotonic()
         if now >= due:
             due = now + _NOTEBOOK_SECONDS
-            text = tqdm.format_meter(done, total, now - start, 80, "Sampling", unit=f" {unit}")
+            text = tqdm.format_meter(done, total, now - start, 80, title, unit=f" {unit}")
             output.update({"text/plain": text}, raw=True)
 
     try:
@@ -48,7 +53,9 @@ def _notebook_bar(
 
 
 @contextmanager
-def progress_bar(total: int, progress: bool | None, unit: str) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    total: int, progress: bool | None, unit: str, title: str = "Sampling"
+) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the amount done. By default only people see the bar."""
     in_kernel = "ipykernel" in sys.modules
     if progress is None:
@@ -56,11 +63,32 @@ def progress_bar(total: int, progress: bool | None, unit: str) -> Iterator[Calla
     if not progress:
         yield lambda _: None
     elif display := _notebook_display():
-        with _notebook_bar(display, total, unit) as show:
+        with _notebook_bar(display, total, unit, title) as show:
             yield show
     else:
         from tqdm import tqdm
 
         output = sys.stdout if in_kernel else sys.stderr  # Consoles paint stderr as an error.
-        with tqdm(total=total, desc="Sampling", unit=f" {unit}", leave=False, file=output) as bar:
+        with tqdm(total=total, desc=title, unit=f" {unit}", leave=False, file=output) as bar:
             yield lambda done: bar.update(done - bar.n)
+
+
+def _is_part_of_a_job() -> bool:
+    """A fold or one of many fits, which the job's own bar and its `progress` stand for."""
+    in_child = multiprocessing.parent_process() is not None
+    return in_child or threading.current_thread() is not threading.main_thread()
+
+
+def with_bar(items: Sequence[Item], unit: str = "batches") -> Iterator[Item]:
+    """The items in turn. If working through them takes long, people see a bar."""
+    start = time.monotonic()
+    done = 0
+    while done < len(items) and time.monotonic() - start < _PATIENCE_SECONDS:
+        yield items[done]
+        done += 1
+    if left := items[done:]:
+        progress = False if _is_part_of_a_job() else None
+        with progress_bar(len(left), progress, unit, "Computing") as show:
+            for done, item in enumerate(left):
+                show(done)
+                yield item

@@ -9,7 +9,7 @@ import countmix as cm
 from countmix.design.assemble import assemble
 from countmix.design.encode import encode
 from countmix.design.terms.default_dispersion import PRIOR_PER_SD
-from countmix.formula import engine
+from countmix.design.terms.linear import Linear
 from countmix.posterior.draws.prior import prior_draws
 from countmix.priors import Normal, StudentT
 from tests.by_hand import simulated_counts
@@ -88,8 +88,8 @@ def test_new_rows_get_the_fits_columns_from_one_coding(monkeypatch):
     built = design("x*h + f", exposure="t")
     expected = built.dispersion.matrix(built.rows, built.exposure)[[7, 2]]
     calls = []
-    code = engine.code
-    monkeypatch.setattr(engine, "code", lambda *given: calls.append(1) or code(*given))
+    code = Linear._code_again
+    monkeypatch.setattr(Linear, "_code_again", lambda *given: calls.append(1) or code(*given))
     assert np.allclose(encode(built, DATA.loc[[7, 2]]).dispersion, expected)
     assert len(calls) == 1
 
