@@ -120,6 +120,7 @@ def fit_design(design: Design, run: Run, ess: int | None = None, **resources: An
         arrays = assemble(design)
         if ess is None:
             return _started(design, arrays, run, resources)
+        resources["more_may_follow"] = True
         least = min(stopping.least_draws(ess, run.chains), run.draws)
         posterior = _started(design, arrays, replace(run, draws=least), resources)
         while draws := _next_length(posterior, ess, run.draws):
@@ -145,6 +146,7 @@ def extended(posterior: Posterior, draws: int, ess: int | None, **resources: Any
     with one_blas_thread():
         if ess is None:
             return _continued(posterior, total, resources)
+        resources["more_may_follow"] = True
         while length_now := _next_length(posterior, ess, total):
             posterior = _continued(posterior, length_now, resources)
         return posterior

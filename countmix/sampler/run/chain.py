@@ -21,6 +21,10 @@ from countmix.sampler.run.step import calls_of
 _BATCH_SECONDS = 0.05
 HEAVIEST_TAIL = 1e-3
 _MOST_ROOM = 16
+_MOST_HELD_BYTES = 2**30
+_ROWS_TO_MEASURE = (
+    200_000  # Over all chains. Measuring takes milliseconds, which small fits would feel.
+)
 
 Draws = dict[str, np.ndarray]
 Report = Callable[[int], None]  # Takes the sweeps since its last call.
@@ -116,24 +120,50 @@ def _start(arrays: Arrays, run: Run, number: int, report: Report) -> tuple[Chain
         room *= 4
 
 
-def run_chain(
-    arrays: Arrays, run: Run, number: int, paused: Chain | Snapshot | Recipe | None, report: Report
+def _going_on(
+    arrays: Arrays, run: Run, number: int, paused: Chain | Snapshot | Recipe, report: Report
 ) -> tuple[Chain, Draws]:
+    if isinstance(paused, Recipe):
+        chain = Chain(arrays, run, number, paused.room, report)
+        chain.draw(replace(run, draws=paused.drawn), report)
+    else:
+        chain = paused.restore(arrays) if isinstance(paused, Snapshot) else paused
+    return chain, chain.draw(run, report)
+
+
+def _is_too_large(chain: Chain, arrays: Arrays, run: Run) -> bool:
+    """Whether so many chains of this size are more than results should hold."""
+    if run.chains * len(arrays.cell) < _ROWS_TO_MEASURE:
+        return False
+    return run.chains * Snapshot.of(chain, arrays).size > _MOST_HELD_BYTES
+
+
+class Leg(NamedTuple):
+    """One stretch of sampling, until each chain has `run.draws`."""
+
+    arrays: Arrays
+    run: Run
+    more_may_follow: bool  # Chains are then held, however large.
+
+
+def run_chain(
+    leg: Leg, number: int, paused: Chain | Snapshot | Recipe | None, report: Report
+) -> tuple[Chain | Recipe, Draws]:
     """Start a chain, or go on with a paused one, which is used up if it is a `Chain`."""
+    arrays = leg.arrays
     with one_blas_thread():
         if paused is None:
-            return _start(arrays, run, number, report)
-        if isinstance(paused, Recipe):
-            chain = Chain(arrays, run, number, paused.room, report)
-            chain.draw(replace(run, draws=paused.drawn), report)
+            chain, draws = _start(arrays, leg.run, number, report)
         else:
-            chain = paused.restore(arrays) if isinstance(paused, Snapshot) else paused
-        return chain, chain.draw(run, report)
+            chain, draws = _going_on(arrays, leg.run, number, paused, report)
+    if not leg.more_may_follow and _is_too_large(chain, arrays, leg.run):
+        return Recipe(int(draws["room"][0]), leg.run.draws), draws
+    return chain, draws
 
 
 def run_chain_elsewhere(
-    arrays: Arrays, run: Run, number: int, paused: Chain | Snapshot | Recipe | None
-) -> tuple[Snapshot, Draws]:
+    leg: Leg, number: int, paused: Chain | Snapshot | Recipe | None
+) -> tuple[Snapshot | Recipe, Draws]:
     """As `run_chain`, with a result that can pass between processes, as `paused` then must."""
-    chain, draws = run_chain(arrays, run, number, paused, lambda _: None)
-    return Snapshot.of(chain, arrays), draws
+    chain, draws = run_chain(leg, number, paused, lambda _: None)
+    return Snapshot.of(chain, leg.arrays) if isinstance(chain, Chain) else chain, draws

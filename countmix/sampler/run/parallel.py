@@ -15,7 +15,7 @@ import numpy as np
 from countmix.design.arrays import Arrays
 from countmix.native.jit.calls import announcing_compilation
 from countmix.native.threads import StoppedError, Worker, in_turn, out_of_turn, raise_if_stopped
-from countmix.sampler.run.chain import Draws, Recipe, Run, run_chain, run_chain_elsewhere
+from countmix.sampler.run.chain import Draws, Leg, Recipe, Run, run_chain, run_chain_elsewhere
 from countmix.sampler.run.paused import Paused
 from countmix.sampler.run.progress import progress_bar
 
@@ -117,24 +117,20 @@ def _announcing(progress: bool | None) -> Any:
 
 
 def _chains_on_threads(
-    arrays: Arrays,
-    run: Run,
+    leg: Leg,
     chains: Sequence,
     sweeps: int,
     cores: int | None,
     progress: bool | None,
 ) -> list:
-    done = [0] * run.chains
+    done = [0] * len(chains)
 
     def report(chain: int, more: int) -> None:
         done[chain] += more
         raise_if_stopped()
 
-    jobs = [
-        partial(run_chain, arrays, run, k, chain, partial(report, k))
-        for k, chain in enumerate(chains)
-    ]
-    with _announcing(progress), progress_bar(run.chains * sweeps, progress, "sweeps") as show:
+    jobs = [partial(run_chain, leg, k, chain, partial(report, k)) for k, chain in enumerate(chains)]
+    with _announcing(progress), progress_bar(len(chains) * sweeps, progress, "sweeps") as show:
         return _on_threads(jobs, cores, lambda _: show(sum(done)))
 
 
@@ -144,6 +140,7 @@ def sample(
     cores: int | None = None,
     progress: bool | None = None,
     executor: Any = None,
+    more_may_follow: bool = False,
 ) -> tuple[Draws, Paused]:
     """New draws by name, one chain after another, until each chain has `run.draws` in all."""
     began = time.monotonic()
@@ -155,13 +152,14 @@ def sample(
     else:
         arrays = start
         chains = [None] * run.chains
+    leg = Leg(arrays, run, more_may_follow)
     if executor is None:
         sweeps = run.sweeps
         if isinstance(start, Paused) and not isinstance(chains[0], Recipe):
             sweeps = (run.draws - start.recipes[0].drawn) * run.thin
-        outcomes = _chains_on_threads(arrays, run, chains, sweeps, cores, progress)
+        outcomes = _chains_on_threads(leg, chains, sweeps, cores, progress)
     else:
-        jobs = [partial(run_chain_elsewhere, arrays, run, k, one) for k, one in enumerate(chains)]
+        jobs = [partial(run_chain_elsewhere, leg, k, one) for k, one in enumerate(chains)]
         outcomes = _run_jobs(jobs, "chains", cores, progress, executor)
     for outcome in outcomes:
         if isinstance(outcome, BaseException):

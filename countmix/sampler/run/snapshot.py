@@ -144,6 +144,11 @@ class Snapshot:
         writer.dump(state)
         return cls(file.getvalue(), writer.functions, writer.memories)
 
+    @property
+    def size(self) -> int:
+        """The bytes of its arrays."""
+        return sum(len(memory.content) for memory in self.memories)
+
     def restore(self, data: Any) -> Any:
         """A state with memory of its own, which refers to this data or copy of it."""
         lists: dict[str, list] = {

@@ -91,6 +91,16 @@ def test_old_fits_give_up_their_chains_and_still_go_on(epilepsy, monkeypatch):
     assert_same(old.extend(draws=20), whole)
 
 
+def test_large_chains_are_held_only_for_a_run_to_an_ess(epilepsy, monkeypatch):
+    monkeypatch.setattr(chain, "_ROWS_TO_MEASURE", 0)
+    monkeypatch.setattr(chain, "_MOST_HELD_BYTES", 10_000)
+    first = short_fit(FORMULA, epilepsy, **BRIEF)
+    assert list(first._posterior.paused.chains) == [chain.Recipe(room=1, drawn=30)] * 2
+    whole = short_fit(FORMULA, epilepsy, warmup=40, draws=50, ess=400)
+    assert isinstance(whole._posterior.paused.chains[0], chain.Chain)
+    assert_same(first.extend(draws=20), whole)
+
+
 def test_atoms_that_run_out_late_restart_a_fit_but_not_an_extension(epilepsy, monkeypatch):
     slots = short_fit(FORMULA, epilepsy, **BRIEF)._posterior["weights/0"].shape[1]
     late = property(lambda self: self._drawn > 200 and self._room == 1)
