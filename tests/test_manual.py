@@ -29,10 +29,12 @@ EXAMPLES = {
     "published/mapping.py": "Wrote mapping.png",
     "benchmarks/accuracy.py": "MASS::epil",
     "benchmarks/intervals.py": "latent link",
-    "benchmarks/speed.py": "the peer is skipped",
+    "benchmarks/race.py": "| claims | 20,000 |",
+    "benchmarks/speed.py": "| poisson |",
     "benchmarks/scale.py": "Peak memory",
 }
-LONG = {"paper/rounding.py", "published/zeros.py", "published/smooth.py", "benchmarks/scale.py"}
+LONG = {"paper/rounding.py", "published/zeros.py", "published/smooth.py"}
+LONG |= {"benchmarks/race.py", "benchmarks/scale.py"}
 pytestmark = pytest.mark.filterwarnings("ignore::countmix.DataWarning")
 
 

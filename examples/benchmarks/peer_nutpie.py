@@ -1,4 +1,4 @@
-"""The bioassay model under PyMC and nutpie, for speed.py. The argument is a CSV file.
+"""The bioassay model under PyMC and nutpie, for speed.py. The arguments are a CSV file and a seed.
 
 Prints CPU seconds, warm-up included and compilation left out, and the smallest bulk ESS.
 """
@@ -17,6 +17,7 @@ from scipy.interpolate import BSpline
 SIZE = 12
 
 data = pd.read_csv(sys.argv[1])
+seed = int(sys.argv[2])
 dose, mouse = (pd.factorize(data[name])[0] for name in ("dose", "mouse"))
 counts, week = data.tumours.to_numpy(float), data.week.to_numpy() - 1
 basis = BSpline(np.arange(-3, SIZE + 1) / (SIZE - 3), np.eye(SIZE), 3)(np.linspace(0, 1, 26))
@@ -36,7 +37,9 @@ with pymc.Model() as model:
     )
 compiled = nutpie.compile_pymc_model(model)
 start = time.process_time()
-trace = nutpie.sample(compiled, draws=1000, tune=500, chains=2, cores=1, seed=1, progress_bar=False)
+trace = nutpie.sample(
+    compiled, draws=1000, tune=500, chains=2, cores=1, seed=seed, progress_bar=False
+)
 used = time.process_time() - start
 sizes = arviz.ess(trace, var_names=["sds", "levels"])
 print(used, min(sizes["sds"].values.min(), sizes["levels"].values.min()))

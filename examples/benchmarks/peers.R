@@ -1,8 +1,10 @@
-# The R peers of speed.py. Arguments: the peer, and a CSV file.
+# The R peers of speed.py. Arguments: a CSV file, the peer, and a seed.
 # Prints CPU seconds, warm-up included, and the smallest bulk ESS.
 suppressMessages(library(posterior))
 arguments <- commandArgs(TRUE)
-data <- read.csv(arguments[2])
+data <- read.csv(arguments[1])
+peer <- arguments[2]
+seed <- as.integer(arguments[3])
 
 rounded_series <- function() {
   suppressMessages({library(rjags); load.module("glm")})
@@ -26,17 +28,18 @@ rounded_series <- function() {
     uses = data$uses, student = data$student, edges = 0:(max(data$uses) + 1),
     weather = scale(data[c("pm25", "temperature", "humidity", "pressure")]),
     starts = which(data$day == 1), others = which(data$day > 1))
-  model <- jags.model(textConnection(code), given, list(latent = data$uses - 0.5), n.adapt = 500, quiet = TRUE)
+  start <- list(latent = data$uses - 0.5, .RNG.name = "base::Mersenne-Twister", .RNG.seed = seed)
+  model <- jags.model(textConnection(code), given, start, n.adapt = 500, quiet = TRUE)
   watched <- c("slope", "intercept", "precision", "level_precision", "rho")
   as_draws(coda.samples(model, watched, 1500, progress.bar = "none"))
 }
 
 poisson_glmm <- function() {
   formula <- seizures ~ log(baseline) * treatment + log(age) + period + (1 | subject)
-  fit <- rstanarm::stan_glmer(formula, data, poisson, cores = 1, refresh = 0, seed = 1)
+  fit <- rstanarm::stan_glmer(formula, data, poisson, cores = 1, refresh = 0, seed = seed)
   as_draws(as.array(fit, pars = names(rstanarm::fixef(fit))))
 }
 
-invisible(loadNamespace(arguments[1]))
-used <- system.time(draws <- if (arguments[1] == "rjags") rounded_series() else poisson_glmm())
+invisible(loadNamespace(peer))
+used <- system.time(draws <- if (peer == "rjags") rounded_series() else poisson_glmm())
 cat(sum(used[1:2]), min(summarise_draws(draws, "ess_bulk")$ess_bulk), "\n")

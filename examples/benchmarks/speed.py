@@ -1,36 +1,47 @@
 """Smallest ESS per CPU second, warm-up included, beside whichever peers are installed.
 
-    python examples/benchmarks/speed.py [--quick] [--peer-python PYTHON] [race ...]
+    python examples/benchmarks/speed.py [--quick] [--seeds N] [--peer-python PYTHON] [case ...]
 
 JAGS and rstanarm need R, with the packages rjags, rstanarm and posterior. nutpie needs a Python
-with pymc and nutpie. The race "cores" times one core against two.
+with pymc and nutpie. "poisson" fits rstanarm's own model, and "cores" times one core against two.
+A seed sets both packages' chains; the data stays the same.
 """
 
-import argparse
-import shutil
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
-from pathlib import Path
+from collections.abc import Callable
+from typing import NamedTuple
+
+import timing
 
 import countmix as cm
 
-HERE = Path(__file__).parent
+
+class Race(NamedTuple):
+    peer: str
+    formula: str
+    make_data: Callable
+    options: dict
+
+
 SAME_MODEL = {"transform": "identity", "random": "normal"}
+EPILEPSY = Race(
+    "rstanarm",
+    "seizures ~ log(baseline) * treatment + log(age) + period + (1|subject)",
+    lambda: cm.datasets.load("epilepsy"),
+    {},
+)
 RACES = {
-    "rjags": (
+    "rjags": Race(
+        "rjags",
         "uses ~ pm25 + temperature + humidity + pressure + (1|student) + ar1(day|student)",
         cm.datasets.simulate_inhaler,
         SAME_MODEL,
     ),
-    "rstanarm": (
-        "seizures ~ log(baseline) * treatment + log(age) + period + (1|subject)",
-        lambda: cm.datasets.load("epilepsy"),
-        {},
-    ),
-    "nutpie": (
+    "rstanarm": EPILEPSY,
+    "poisson": EPILEPSY._replace(options={"family": "poisson", "random": "normal"}),
+    "nutpie": Race(
+        "nutpie",
         "tumours ~ bs(week, by=dose) + (1|mouse)",
         cm.datasets.simulate_bioassay,
         SAME_MODEL,
@@ -38,64 +49,66 @@ RACES = {
 }
 
 
-def timed_fit(name, clock, **run):
-    formula, make_data, options = RACES[name]
-    data = make_data()
-    cm.fit(formula, data, seed=0, progress=False, **options | run | {"chains": 1})  # Compiles.
-    start = clock()
-    res = cm.fit(formula, data, seed=1, progress=False, **options | run)
-    return res, clock() - start
+def timed_fits(race, seeds, clock, **run):
+    """The results and their seconds, for each seed."""
+    data = race.make_data()
+    options = race.options | run | {"progress": False}
+    cm.fit(race.formula, data, seed=0, **options | {"chains": 1})  # Compiles.
+    for seed in seeds:
+        start = clock()
+        res = cm.fit(race.formula, data, seed=seed, **options)
+        yield res, clock() - start
 
 
-def peer_rate(name, python):
-    """None if the peer is not installed."""
-    if name == "nutpie":
-        probe, command = [python, "-c", "import pymc, nutpie"], [python, HERE / "peer_nutpie.py"]
+def least_ess(race, res):
+    """The race with rstanarm is over the coefficients, which are all that the models share."""
+    ess = res.diagnostics.ess_bulk
+    return ess[res.params.index].min() if race.peer == "rstanarm" else ess.min()
+
+
+def peer_rates(race, seeds, python):
+    """For each seed; none if the peer is not installed."""
+    data = race.make_data()
+    if race.peer == "nutpie":
+        is_installed = timing.succeeds(python, "-c", "import pymc, nutpie")
+        command = (python, "peer_nutpie.py", data)
     else:
-        probe, command = (
-            ["Rscript", "-e", f"library({name}); library(posterior)"],
-            ["Rscript", HERE / "peers.R", name],
-        )
-    if not shutil.which(probe[0]) or subprocess.run(probe, capture_output=True).returncode:
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        RACES[name][1]().to_csv(path := Path(folder) / "data.csv", index=False)
-        printed = subprocess.run(
-            [*command, path], stdout=subprocess.PIPE, text=True, check=True
-        ).stdout
-    seconds, ess = map(float, printed.split()[-2:])
-    return ess / seconds
+        is_installed = timing.has_r_packages(race.peer, "posterior")
+        command = ("Rscript", "peers.R", data, race.peer)
+    runs = (timing.last_line_of(*command, seed) for seed in seeds if is_installed)
+    return [ess / seconds for seconds, ess in runs]
+
+
+def speed_up(seeds, run):
+    one, two = (
+        [used for _, used in timed_fits(RACES["rjags"], seeds, time.perf_counter, cores=n, **run)]
+        for n in (1, 2)
+    )
+    return [slow / fast for slow, fast in zip(one, two, strict=True)]
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("races", nargs="*", metavar="race", help=", ".join([*RACES, "cores"]))
-    parser.add_argument("--quick", action="store_true", help="short chains, and no peers")
-    parser.add_argument("--peer-python", default=sys.executable)
-    arguments = parser.parse_args()
+    cases = [*RACES, "cores"]
+    parser = timing.parser_for(__doc__, cases, seeds=3)
+    timing.add_peer_python(parser, "pymc and nutpie")
+    arguments = timing.parsed(parser, cases)
+    seeds = arguments.seeds
     run = {"draws": 30, "warmup": 30} if arguments.quick else {}
     warnings.simplefilter("ignore", cm.DataWarning)
-    for name in arguments.races or [*RACES, "cores"]:
-        if name == "cores":
-            one, two = (
-                timed_fit("rjags", time.perf_counter, cores=cores, **run)[1] for cores in (1, 2)
-            )
-            print(f"cores: two are {one / two:.2f} times as fast as one")
-            continue
-        res, seconds = timed_fit(name, time.process_time, cores=1, **run)
-        # The Poisson GLMM shares only the coefficients with our model.
-        ess = res.diagnostics.ess_bulk[
-            res.params.index if name == "rstanarm" else slice(None)
-        ].min()
-        peer = None if arguments.quick else peer_rate(name, arguments.peer_python)
-        verdict = (
-            f"the peer {peer:.2f}; ratio {ess / seconds / peer:.0f}"
-            if peer
-            else "the peer is skipped"
-        )
-        print(
-            f"{name}: countmix {ess / seconds:.0f} a second (ESS {ess:.0f}); {verdict}", flush=True
-        )
+    if names := [name for name in arguments.cases if name in RACES]:
+        timing.print_header("Race", "Least ESS", "countmix, a second", "Peer, a second", "Ratio")
+    for name in names:
+        race = RACES[name]
+        sizes = []
+        rates = []
+        for res, seconds in timed_fits(race, seeds, time.process_time, cores=1, **run):
+            sizes.append(least_ess(race, res))
+            rates.append(sizes[-1] / seconds)
+        peers = [] if arguments.quick else peer_rates(race, seeds, arguments.peer_python)
+        ratios = [rate / peer for rate, peer in zip(rates, peers, strict=False)]
+        timing.print_row(name, f"{min(sizes):.0f}", *map(timing.span, (rates, peers, ratios)))
+    if "cores" in arguments.cases:
+        print(f"\nTwo cores are {timing.span(speed_up(seeds, run))} times as fast as one.")
 
 
 if __name__ == "__main__":
