@@ -17,7 +17,8 @@ import numba
 import numpy as np
 from numba import types
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import intrinsic, lower_getattr_generic, models, register_model
+from numba.extending import lower_getattr_generic, models, register_model
+from numba.np.numpy_support import as_dtype
 
 from countmix.native.jit.compiler import WORD
 
@@ -136,7 +137,7 @@ def _load(context: Any, build: Any, start: Any, kind: Any) -> Any:
         return _word(build, start, 0, context.get_value_type(kind))
     shape = [_word(build, start, 1 + axis) for axis in range(kind.ndim)]
     element = context.get_data_type(kind.dtype)
-    strides = [WORD(context.get_abi_sizeof(element))]
+    strides = [WORD(as_dtype(kind.dtype).itemsize)]
     for length in shape[:0:-1]:
         strides.insert(0, build.mul(strides[0], length))
     model = context.data_model_manager[kind]
@@ -154,12 +155,7 @@ def _load(context: Any, build: Any, start: Any, kind: Any) -> Any:
     return array
 
 
-@intrinsic
-def unpack(typing: Any, frame: Any, arguments: Any) -> Any:
-    """The values in the frame at an address, given their `numba_type`."""
-    kind = arguments.instance_type
-
-    def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
-        return _load(context, build, build.inttoptr(args[0], WORD.as_pointer()), kind)
-
-    return kind(types.int64, arguments), generate
+def unpack(context: Any, build: Any, frame: Any, kinds: tuple) -> list:
+    """Write the code that reads values of these types from the frame at an address."""
+    start = build.inttoptr(frame, WORD.as_pointer())
+    return [_member(context, build, start, kinds, position) for position in range(len(kinds))]

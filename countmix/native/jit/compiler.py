@@ -1,5 +1,7 @@
 """Kernels: plain functions that compiled code can call. They cannot allocate, or use `raise`.
 
+Nor can they hold a closure, a comprehension or a `with` block: see `passes.py`.
+
 numba would optimise each function, and make machine code of it, again inside every caller. Here a
 kernel is only translated, once for each set of argument types, and the entry point that uses it
 (see `entries.py`) is linked and optimised as a whole. That makes the first fit far quicker.
@@ -7,9 +9,10 @@ kernel is only translated, once for each set of argument types, and the entry po
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
@@ -20,15 +23,42 @@ from numba.extending import intrinsic, lower_builtin
 
 from countmix.native.jit.internals import override
 from countmix.native.jit.interpreter import INTERPRETED, interpreted
+from countmix.native.jit.passes import Translator, kernel_library
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class Translation(NamedTuple):
+    """A kernel in LLVM's code, for one set of argument types."""
+
+    signature: Any
+    descriptor: Any
+    library: Any
+
+
+# For each kernel, what gives its translation for a tuple of types.
+translators: dict[Callable, Callable[[tuple], Translation]] = {}
 # For the library of each translated kernel, those of the kernels that it calls.
 _callees: dict[Any, list] = {}
 
 
-def _translate(function: Callable, arguments: tuple, fastmath: set[str], inline: bool) -> Any:
+@cache
+def _typing_context() -> Any:
+    """A view of numba's that remembers its answers, as each `+` is tried against dozens of forms."""
+    shared = registry.cpu_target.typing_context
+    remembered = cache(lambda function, given: shared.resolve_function_type(function, given, {}))
+
+    def resolve(function: Any, given: Any, keywords: Any) -> Any:
+        if keywords:
+            return shared.resolve_function_type(function, given, keywords)
+        return remembered(function, tuple(given))
+
+    view = copy.copy(shared)
+    override(view, resolve_function_type=resolve)
+    return view
+
+
+def _translate(function: Callable, given: tuple, fastmath: set[str], inline: bool) -> Translation:
     flags = compiler.Flags()
     override(
         flags,
@@ -42,19 +72,16 @@ def _translate(function: Callable, arguments: tuple, fastmath: set[str], inline:
         fastmath=cpu.FastMathOptions(fastmath),
         forceinline=inline,
     )
-    target = registry.cpu_target
-    library = target.target_context.codegen().create_library(function.__name__)
-    override(
-        library,
-        _optimize_final_module=lambda: None,
-        _finalize_final_module=lambda: override(library, _finalized=True),
-    )
+    library = kernel_library(function.__name__)
     _callees[library] = []
-    contexts = target.typing_context, target.target_context
-    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library=library)
+    contexts = _typing_context(), registry.cpu_target.target_context
+    result = compiler.compile_extra(
+        *contexts, function, given, None, flags, {}, library=library, pipeline_class=Translator
+    )
+    return Translation(result.signature, result.fndesc, library)
 
 
-def _callers_first(root: Any) -> list:
+def callers_first(root: Any) -> list:
     """A library and all that it reaches, in link order: the linker drops what is not yet called."""
     finished: dict[Any, None] = {}
 
@@ -72,6 +99,7 @@ def _register(function: Function, fastmath: set[str], inline: bool) -> Function:
     if INTERPRETED:
         return cast(Function, interpreted(function))
     translated = cache(lambda arguments: _translate(function, arguments, fastmath, inline))
+    translators[function] = translated
 
     class Typing(AbstractTemplate):
         key = function
@@ -86,8 +114,8 @@ def _register(function: Function, fastmath: set[str], inline: bool) -> Function:
         if caller in _callees:
             _callees[caller].append(callee.library)
         else:
-            context.add_linking_libs(_callers_first(callee.library))
-        return context.call_internal(build, callee.fndesc, signature, values)
+            context.add_linking_libs(callers_first(callee.library))
+        return context.call_internal(build, callee.descriptor, signature, values)
 
     infer_global(function, types.Function(Typing))
     return function

@@ -6,25 +6,25 @@ All have one C signature, so compiled code can call any of them by its address.
 from __future__ import annotations
 
 import ctypes
+import gc
+import itertools
 import marshal
-from collections.abc import Callable
-from types import FunctionType
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import numba
 from llvmlite import ir
 from numba import types
-from numba.core import registry
+from numba.core import config, registry
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from countmix.native.jit import cache
 from countmix.native.jit.arguments import numba_type, unpack
-from countmix.native.jit.compiler import WORD
-from countmix.native.jit.internals import internal
+from countmix.native.jit.compiler import WORD, callers_first, translators
+from countmix.native.jit.passes import entry_library
 from countmix.native.threads import in_turn, raise_if_stopped
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
@@ -51,11 +51,6 @@ def fail_if(typing: Any, failed: Any) -> Any:
     return types.none(types.boolean), generate
 
 
-def _entry_template(frame: int) -> int:
-    KERNEL(*unpack(frame, ARGUMENTS))  # type: ignore[name-defined]  # noqa: F821
-    return 1  # An exception makes the C wrapper return 0 instead.
-
-
 class EntryPoint(NamedTuple):
     """The machine code of a kernel, for one layout of its arguments."""
 
@@ -65,14 +60,53 @@ class EntryPoint(NamedTuple):
 
 
 _entry_points: dict[tuple, EntryPoint] = {}
+_serial_numbers = itertools.count()
 
 
-def _compile(function: Callable, layout: Any, name: str) -> tuple[Any, str]:
-    names = {"KERNEL": function, "ARGUMENTS": numba_type(layout), "unpack": unpack}
-    entry = FunctionType(_entry_template.__code__, {"__name__": __name__, **names})
-    entry.__qualname__ = name
-    compiled = numba.cfunc("int64(int64)", **_OPTIONS)(entry)
-    return internal(compiled, "_library"), compiled.native_name
+@contextmanager
+def _collecting_afterwards() -> Iterator[None]:
+    """numba's scratch would outlive young collections, and so set off many of the whole heap."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _print_exception(context: Any, build: Any, status: Any) -> None:
+    """Pass a kernel's exception to `sys.unraisablehook`."""
+    python = context.get_python_api(build)
+    lock = python.gil_ensure()
+    context.call_conv.raise_error(build, python, status)
+    python.err_write_unraisable(python.get_null_object())
+    python.gil_release(lock)
+
+
+@_collecting_afterwards()
+def _compile(function: Callable, layout: Any, symbol: str) -> Any:
+    """A library with a C function that takes a frame's address, and returns 0 if it failed."""
+    kinds = tuple(numba_type(layout))
+    kernel = translators[function](kinds)
+    context = registry.cpu_target.target_context
+    module = context.create_module(symbol)
+    entry = ir.Function(module, ir.FunctionType(WORD, [WORD]), symbol)
+    build = ir.IRBuilder(entry.append_basic_block())
+    values = unpack(context, build, entry.args[0], kinds)
+    status, _ = context.call_internal_no_propagate(
+        build, kernel.descriptor, kernel.signature, values
+    )
+    if config.BOUNDSCHECK:  # Only for debugging, as this takes longer to compile than most kernels.
+        with build.if_then(status.is_error, likely=False):
+            _print_exception(context, build, status)
+    build.ret(build.zext(status.is_ok, WORD))
+    library = entry_library(symbol)
+    library.add_ir_module(module)
+    for callee in callers_first(kernel.library):
+        library.add_linking_library(callee)
+    library.finalize()
+    return library
 
 
 def _load_or_compile(function: Callable, layout: Any) -> EntryPoint:
@@ -83,7 +117,8 @@ def _load_or_compile(function: Callable, layout: Any) -> EntryPoint:
         context.refresh()  # Defines the symbols of numba's runtime.
         library = context.codegen().unserialize_library(code)
     else:
-        library, symbol = _compile(function, layout, key or function.__name__)
+        symbol = key or f"countmix_entry_{next(_serial_numbers)}"
+        library = _compile(function, layout, symbol)
         if key and not library.has_dynamic_globals:  # Those are addresses in this process.
             cache.write(key, marshal.dumps((library.serialize_using_object_code(), symbol)))
     address = library.get_pointer_to_function(symbol)

@@ -13,17 +13,22 @@ import numba
 SUPPORTED = "numba>=0.61,<0.69"  # As in pyproject.toml.
 
 _NAMES = {
-    "numba.core.callconv:CPUCallConv": ("return_user_exc",),
+    "numba.core.callconv:CPUCallConv": ("raise_error", "return_user_exc"),
     "numba.core.codegen:JITCodeLibrary": (
         "_finalize_final_module",
         "_finalized",
         "_optimize_final_module",
+        "_optimize_functions",
+        "add_ir_module",
+        "add_linking_library",
+        "enable_object_caching",
+        "finalize",
         "get_pointer_to_function",
         "has_dynamic_globals",
         "serialize_using_object_code",
     ),
     "numba.core.codegen:JITCPUCodegen": ("create_library", "magic_tuple", "unserialize_library"),
-    "numba.core.compiler": ("compile_extra",),
+    "numba.core.compiler": ("CompilerBase", "compile_extra"),
     "numba.core.compiler:Flags": (
         "boundscheck",
         "error_model",
@@ -36,23 +41,49 @@ _NAMES = {
         "nrt",
     ),
     "numba.core.compiler_lock": ("global_compiler_lock",),
-    "numba.core.config": ("BOUNDSCHECK", "CACHE_DIR", "DISABLE_JIT"),
+    "numba.core.compiler_machinery": ("PassManager", "register_pass"),
+    "numba.core.config": (
+        "BOUNDSCHECK",
+        "CACHE_DIR",
+        "DISABLE_JIT",
+        "LOOP_VECTORIZE",
+        "OPT",
+        "SLP_VECTORIZE",
+    ),
     "numba.core.cpu": ("FastMathOptions",),
     "numba.core.cpu:CPUContext": (
         "active_code_library",
         "add_linking_libs",
         "call_internal",
+        "call_internal_no_propagate",
         "codegen",
+        "create_module",
+        "pack_value",
         "refresh",
+        "unpack_value",
     ),
-    "numba.core.cpu:CPUTargetOptions": ("_nrt", "error_model", "no_rewrites"),
+    "numba.core.lowering:Lower": ("init", "loadvar", "lower_getitem", "lower_setitem", "typeof"),
     "numba.core.registry": ("cpu_target",),
+    "numba.core.typed_passes": (
+        "InlineOverloads",
+        "NativeLowering",
+        "NoPythonBackend",
+        "NopythonTypeInference",
+        "PreLowerStripPhis",
+    ),
     "numba.core.typing.templates": (
         "AbstractTemplate",
         "AttributeTemplate",
         "infer_getattr",
         "infer_global",
     ),
+    "numba.core.untyped_passes": (
+        "FixupArgs",
+        "IRProcessing",
+        "ReconstructSSA",
+        "TranslateByteCode",
+    ),
+    "numba.np.numpy_support": ("as_dtype",),
 }
 
 

@@ -14,9 +14,6 @@ from countmix.native.jit.compiler import float_bits, kernel, unsigned
 from countmix.native.numerics.algebra import cholesky, envelope
 from countmix.native.numerics.random import stream, uniform
 
-# numba reports a kernel's exception through `sys.unraisablehook`.
-pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-
 
 class Loop(NamedTuple):
     body: Handle

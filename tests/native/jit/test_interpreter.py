@@ -16,7 +16,8 @@ from countmix.native.jit import entries
 from tests.native.jit.test_interpreter import under_both_links
 numpy.save(sys.argv[1], under_both_links())
 assert not entries._entry_points
-sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "tests/native/jit/test_calls.py"]))
+again = ["jit/test_calls.py", "jit/test_vectors.py", "numerics/test_bicubic.py"]
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", *(f"tests/native/{name}" for name in again)]))
 """
 
 
