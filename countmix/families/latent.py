@@ -17,7 +17,9 @@ import numpy as np
 from countmix.families.family import POSITIVE, Family, Meaning, Parameter, Range
 from countmix.families.noise import describe_noise, noise_components, noise_parameters
 from countmix.families.rounded_mixture import RoundedMixture
+from countmix.families.rounded_sums import by_component
 from countmix.families.thresholds import POWER, describe_power, describe_rounding, reference_rate
+from countmix.native.numerics.algebra import one_blas_thread
 from countmix.priors import LogNormal, Normal
 from countmix.rounding.mixtures import WIDE_RATIOS
 from countmix.rounding.rounding import Rounding
@@ -80,14 +82,16 @@ class Latent(Family):
         """A component for each of the noise's."""
         sd = draws["sd"][:, None, None]
         if dispersion.size:
-            sd = sd * np.exp(draws["dispersion"] @ dispersion.T)[..., None]
+            with one_blas_thread():
+                sd = sd * np.exp(draws["dispersion"] @ dispersion.T)[..., None]
         if np.all(exposure == exposure[0]):
             exposure = exposure[:1]  # The rows then share their thresholds.
         noise = noise_components(self._noise, draws)
         power = draws["power"][:, None, None]
+        shifts = by_component(np.multiply, sd, noise.mean)
         return RoundedMixture(
-            location=linear[..., None] + sd * noise.mean,
-            sd=sd * noise.sd,
+            location=by_component(np.add, linear[..., None], shifts),
+            sd=by_component(np.multiply, sd, noise.sd),
             weight=noise.weight,
             rounding=Rounding(power, self._reference, self._upper, exposure[:, None]),
         )

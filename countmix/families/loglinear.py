@@ -78,6 +78,13 @@ class LogLinear(Family):
     def noise_bins(self, inputs: Inputs, out: NoiseBins) -> Call:
         """The kernel that fills `out`, for AR(1)."""
 
+    def summarise_shape(self, shape: np.ndarray) -> list[Call]:
+        """Kernels that replace shape parameters, in place, by as many summaries of their effect.
+
+        The log likelihood should be nearer a quadratic in those.
+        """
+        return []
+
     @abstractmethod
     def start(
         self, counts: np.ndarray, mean: np.ndarray, rng: np.random.Generator

@@ -12,6 +12,7 @@ import numpy as np
 from countmix.families import nodes
 from countmix.families.distribution import Distribution, NormalMixture
 from countmix.families.truncated import Truncated
+from countmix.native.numerics.algebra import one_blas_thread
 
 if TYPE_CHECKING:
     from countmix.families.loglinear import LogLinear
@@ -190,7 +191,8 @@ class LogLinearCounts(Distribution):
             return np.zeros((1, 1))
         log_spread = np.log(self.draws[parameter.key])[:, None]
         if self.dispersion.size:
-            return log_spread + self.draws["dispersion"] @ self.dispersion.T
+            with one_blas_thread():  # Idle threads would spin for longer than the rest takes.
+                return log_spread + self.draws["dispersion"] @ self.dispersion.T
         return log_spread
 
     def _at(self, rule: nodes.Nodes) -> Distribution:

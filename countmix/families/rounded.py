@@ -21,11 +21,12 @@ from countmix.families.family import POSITIVE, Meaning, Parameter, Range
 from countmix.families.loglinear import LogLinear
 from countmix.families.noise import describe_noise, noise_components, noise_parameters
 from countmix.families.rounded_mixture import RoundedMixture
+from countmix.families.rounded_sums import by_component
 from countmix.families.rounded_zeros import interpolating_zeros, mostly_zeros
 from countmix.families.thresholds import POWER, describe_rounding, reference_rate
 from countmix.native.jit.calls import Call, run
 from countmix.priors import LogNormal, Normal
-from countmix.rounding.mixtures import WIDE_RATIOS
+from countmix.rounding.mixtures import WIDE_RATIOS, to_skewness_and_kurtosis
 from countmix.rounding.rounding import Rounding
 
 _TYPICAL_POWER = 0.45  # Stands in for a sampled power when the prior of g is centred.
@@ -90,6 +91,12 @@ class RoundedLogLinear(LogLinear):
         assert self._noise == "normal", "ar1() is refused with mixed noise."
         return Call(kernels.fill_noise_bins, *self._arguments(inputs), out)
 
+    def summarise_shape(self, shape: np.ndarray) -> list[Call]:
+        """Skewed noise acts mostly through its skewness and kurtosis."""
+        if self._noise != "skewed":
+            return []
+        return [Call(to_skewness_and_kurtosis, shape[-2:], WIDE_RATIOS["skewed"])]
+
     def _arguments(self, inputs: Inputs) -> tuple:
         places = {parameter.key: k for k, parameter in enumerate(self.shape_parameters())}
         constants = kernels.Constants(
@@ -100,7 +107,9 @@ class RoundedLogLinear(LogLinear):
             weight_at=places.get("weight", 0),
             shift_at=places.get("shift", 0),
         )
-        rows = kernels.blank_rows(len(inputs.log_mean), WIDE_RATIOS.get(self._noise))
+        rows = kernels.blank_rows(
+            kernels.tile_for(len(inputs.log_mean)), WIDE_RATIOS.get(self._noise)
+        )
         return constants, inputs, rows, kernels.blank_bins(inputs)
 
     def start(
@@ -137,13 +146,16 @@ class RoundedLogLinear(LogLinear):
         noise = noise_components(self._noise, draws)
 
         def paired(by_node: np.ndarray, by_noise: np.ndarray) -> np.ndarray:
-            product = by_node[..., None] * by_noise[:, :, None, :]
-            return product.reshape(*product.shape[:2], product.shape[2] * product.shape[3])
+            return by_component(np.multiply, by_node[..., None], by_noise[:, :, None, :])
 
+        def merged(pairs: np.ndarray) -> np.ndarray:
+            return pairs.reshape(*pairs.shape[:2], pairs.shape[2] * pairs.shape[3])
+
+        shifts = paired(sd, noise.mean)
         return RoundedMixture(
-            location=np.repeat(location, self.components, axis=2) + paired(sd, noise.mean),
-            sd=paired(sd, noise.sd),
-            weight=paired(weight, noise.weight),
+            location=merged(by_component(np.add, location[..., None], shifts)),
+            sd=merged(paired(sd, noise.sd)),
+            weight=merged(paired(weight, noise.weight)),
             rounding=Rounding(power[:, None, None], upper=self.upper),
         )
 

@@ -1,7 +1,8 @@
 """The kernels of the rounded family under the log link, in the notation of `rounding.location`.
 
 Each finds every row's u and v, has `locate` find its offset q, and works on from there in short
-loops that use SIMD. A count's bin of noise runs from `edge(y) - q` to `edge(y + 1) - q`.
+loops that use SIMD. Rows go through in tiles, which stay in the cache. A count's bin of noise
+runs from `edge(y) - q` to `edge(y + 1) - q`.
 """
 
 from __future__ import annotations
@@ -11,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.families.evaluation import Inputs, LogProbabilities, NoiseBins
+from countmix.families.evaluation import Inputs, LogProbabilities, NoiseBins, Slopes
 from countmix.native.jit.calls import Call, Handle, invoke
 from countmix.native.jit.compiler import inlined, kernel
-from countmix.native.numerics.elementary import exp, log
+from countmix.native.numerics.algebra import copy, fill
 from countmix.native.numerics.normal import log_bin_mass
-from countmix.native.numerics.tails import density_at, tail_above
+from countmix.native.numerics.quick import exp, exp_and_expm1, log
+from countmix.native.numerics.tails import density_and_tail
+from countmix.rounding.location.lanes import VECTOR
 from countmix.rounding.location.shape import Shape, clipped, set_shape, transformed
 from countmix.rounding.location.table import Locations, blank_locations, locate
 from countmix.rounding.mixtures import wide_weight
@@ -25,6 +28,7 @@ from countmix.rounding.mixtures import wide_weight
 _LEAST_U, _MOST_U = -500.0, 300.0
 _LEAST_V, _MOST_V = -30.0, 20.0
 _SURELY_ZERO = -25.0  # Below this u, a zero's log probability is taken as -mu.
+_LARGEST_TILE = 1024
 _ENDLESS = 1e100  # Stands for an infinite edge, where infinity times zero would be NaN.
 _NARROW = 1e-6  # A bin narrower than this many sds is measured by its density.
 _LEAST_MASS = 1e-280  # A smaller probability is measured on the log scale.
@@ -51,21 +55,15 @@ class Rows(NamedTuple):
     log_centred: np.ndarray  # log(mu + 0.5) - log r0, which g multiplies.
 
 
-class Edge(NamedTuple):
-    """One edge of each row's bin, under one component of the noise."""
-
-    distance: np.ndarray  # In sds from the mean, with the bin mirrored to the right of it.
-    density: np.ndarray
-    tail: np.ndarray
-
-
 class Bins(NamedTuple):
     """Scratch for the counts' bins of noise."""
 
     log_counts: np.ndarray  # By distinct count: log y, or 0 for a zero.
     log_steps: np.ndarray  # log(y + 1) - log(y)
     steps: np.ndarray  # The Box-Cox transform of that; 0 for a zero, and infinite at the cap.
-    low: np.ndarray  # By row, from here on.
+    log_mean: np.ndarray  # By row of the tile, from here on.
+    log_spread: np.ndarray
+    low: np.ndarray
     high: np.ndarray
     width: np.ndarray
     unit: np.ndarray  # exp(-v)
@@ -76,8 +74,15 @@ class Bins(NamedTuple):
     mass: np.ndarray  # The bin's probability.
     by_drift: np.ndarray  # Its derivatives.
     by_stretch: np.ndarray
-    near: Edge
-    far: Edge
+    # Under one component of the noise, with the bin mirrored to the right of its mean:
+    near_density: np.ndarray
+    far_density: np.ndarray
+
+
+def tile_for(rows: int) -> int:
+    """The rows in each of a few equal tiles: a whole number of SIMD vectors."""
+    tiles = max(math.ceil(rows / _LARGEST_TILE), 1)
+    return max(math.ceil(rows / tiles / VECTOR), 1) * VECTOR
 
 
 def blank_rows(rows: int, wide_ratio: float | None) -> Rows:
@@ -90,9 +95,7 @@ def blank_bins(inputs: Inputs) -> Bins:
     """For the counts of these inputs."""
     positive = np.maximum(inputs.counts, 1.0)
     by_count = np.log(positive), np.log1p(1 / positive), np.zeros(len(positive))
-    rows = len(inputs.log_mean)
-    edges = [Edge(*np.zeros((3, rows))) for _ in range(2)]
-    return Bins._make([*by_count, *np.zeros((10, rows)), *edges])
+    return Bins._make([*by_count, *np.zeros((14, tile_for(len(inputs.log_mean))))])
 
 
 @kernel
@@ -116,34 +119,49 @@ def _place_rows(
 
 
 @inlined
-def _read_inputs(constants: Constants, inputs: Inputs, rows: Rows) -> None:
+def _read_shape(constants: Constants, inputs: Inputs, rows: Rows, bins: Bins) -> None:
     values = inputs.shape
     power = values[constants.power_at] if constants.power_at else constants.power
     weight = wide_weight(values[constants.weight_at]) if constants.weight_at else 0.0
     shift = values[constants.shift_at] if constants.shift_at else 0.0
     set_shape(rows.located.shape, power, weight, shift)
     rows.located.with_slopes[0] = inputs.with_slopes[0]
-    _place_rows(rows, inputs.log_mean, inputs.log_spread, values[0], constants.log_reference)
-
-
-@inlined
-def _find_bins(constants: Constants, inputs: Inputs, rows: Rows, bins: Bins) -> None:
-    """After `locate`."""
-    located = rows.located
-    power = located.shape.power[0]
+    power = rows.located.shape.power[0]
     for k in range(len(inputs.counts)):
         step = transformed(bins.log_steps[k], power)
         step = step if inputs.counts[k] < constants.upper else math.inf
         bins.steps[k] = step if inputs.counts[k] > 0.0 else 0.0
-    for row in range(len(bins.low)):  # The only loop that looks counts up, as that is not SIMD.
-        bins.low[row] = bins.log_counts[inputs.count_of_row[row]]
-        bins.width[row] = bins.steps[inputs.count_of_row[row]]
+
+
+@inlined
+def _read_tile(inputs: Inputs, start: int, bins: Bins) -> int:
+    """Returns its number of rows. The last of them fills the rest."""
+    size = min(len(bins.low), len(inputs.log_mean) - start)
+    copy(bins.log_mean, inputs.log_mean[start : start + size])
+    copy(bins.log_spread, inputs.log_spread[start : start + size])
+    count_of_row = inputs.count_of_row[start:]
+    for row in range(size):  # The only loop that looks counts up, as that is not SIMD.
+        bins.low[row] = bins.log_counts[count_of_row[row]]
+        bins.width[row] = bins.steps[count_of_row[row]]
+    for row in range(size, len(bins.low)):
+        bins.log_mean[row] = bins.log_mean[size - 1]
+        bins.log_spread[row] = bins.log_spread[size - 1]
+        bins.low[row] = bins.low[size - 1]
+        bins.width[row] = bins.width[size - 1]
+    return size
+
+
+@inlined
+def _find_bins(rows: Rows, bins: Bins) -> None:
+    """After `locate`. Until now `low` and `width` have held the counts' logs and steps."""
+    located = rows.located
+    power = located.shape.power[0]
     for row in range(len(bins.low)):
-        log_ratio = bins.low[row] - rows.log_anchor[row]
         step = bins.width[row]
         unit = exp(-located.log_spread[row])
-        edge = transformed(log_ratio, power) * unit - located.offset[row]
-        width = exp(power * log_ratio) * unit * step
+        grown, growth = exp_and_expm1(power * (bins.low[row] - rows.log_anchor[row]))
+        edge = growth * (1.0 / power) * unit - located.offset[row]
+        width = grown * unit * step
         width = width if (step > 0.0) & (width < _ENDLESS) else _ENDLESS
         bins.low[row] = edge if step > 0.0 else -_ENDLESS
         bins.high[row] = edge + width if step > 0.0 else edge
@@ -152,14 +170,14 @@ def _find_bins(constants: Constants, inputs: Inputs, rows: Rows, bins: Bins) -> 
 
 
 @inlined
-def _find_motions(inputs: Inputs, rows: Rows, bins: Bins) -> None:
+def _find_motions(inputs: Inputs, start: int, rows: Rows, bins: Bins) -> None:
     """After `_find_bins`: how the edges move."""
     located = rows.located
     power = located.shape.power[0]
     exponent = inputs.shape[0]
+    copy(inputs.mean_column[start:], rows.log_centred[: len(inputs.log_mean) - start])
     for row in range(len(bins.low)):
         bins.spread_drift[row] = -located.offset[row] - located.by_v[row]
-        inputs.mean_column[row] = rows.log_centred[row]
     for row in range(len(bins.low)):
         mean = rows.mean[row]
         anchor_slope = mean / (mean + 1.0)
@@ -170,43 +188,46 @@ def _find_motions(inputs: Inputs, rows: Rows, bins: Bins) -> None:
         bins.mean_stretch[row] = -log_sd_slope
 
 
-@kernel
-def _measure(edge: Edge) -> None:
-    for row in range(len(edge.distance)):
-        edge.density[row] = density_at(edge.distance[row])
-    for row in range(len(edge.distance)):
-        edge.tail[row] = tail_above(edge.distance[row], edge.density[row])
+@inlined
+def _mirrored(bins: Bins, row: int, mean: float, precision: float) -> tuple[float, float]:
+    """The bin's near and far edges, in sds from a component's mean."""
+    low = (bins.low[row] - mean) * precision
+    high = (bins.high[row] - mean) * precision
+    return max(low, -high), max(high, -low)
 
 
 @inlined
-def _add_component(bins: Bins, mean: float, sd: float, weight: float, first: bool) -> None:
-    """Add a normal's share to each bin's mass and its derivatives. The first starts them afresh."""
-    precision = 1.0 / sd
-    near = bins.near
-    far = bins.far
+def _add_mass(bins: Bins, mean: float, precision: float, weight: float) -> None:
+    """Add a normal's share to each bin's mass."""
     for row in range(len(bins.low)):
-        low = (bins.low[row] - mean) * precision
-        high = (bins.high[row] - mean) * precision
-        near.distance[row] = max(low, -high)
-        far.distance[row] = max(high, -low)
-    _measure(near)
-    _measure(far)
-    for row in range(len(bins.low)):
+        near, far = _mirrored(bins, row, mean, precision)
+        near_density, near_tail = density_and_tail(near)
+        far_density, far_tail = density_and_tail(far)
         width = bins.width[row] * precision
-        x = near.distance[row]
-        mass = near.tail[row] - far.tail[row]
-        by_shift = far.density[row] - near.density[row]
-        by_stretch = far.distance[row] * far.density[row] - x * near.density[row]
+        mass = (
+            0.5 * width * (near_density + far_density) if width < _NARROW else near_tail - far_tail
+        )
+        bins.mass[row] += weight * mass
+        bins.near_density[row] = near_density
+        bins.far_density[row] = far_density
+
+
+@inlined
+def _add_derivatives(bins: Bins, mean: float, precision: float, weight: float) -> None:
+    """After `_add_mass` for the same normal."""
+    for row in range(len(bins.low)):
+        near, far = _mirrored(bins, row, mean, precision)
+        width = bins.width[row] * precision
+        by_shift = bins.far_density[row] - bins.near_density[row]
+        by_stretch = far * bins.far_density[row] - near * bins.near_density[row]
         if width < _NARROW:
-            mass = 0.5 * width * (near.density[row] + far.density[row])
-            by_shift = -x * mass
-            by_stretch = (1.0 - x * x) * mass
+            mass = width * bins.near_density[row]
+            by_shift = -near * mass
+            by_stretch = (1.0 - near * near) * mass
         mirrored = bins.low[row] + bins.high[row] < 2.0 * mean
         by_drift = precision * (-by_shift if mirrored else by_shift)
-        by_stretch += mean * by_drift
-        bins.mass[row] = weight * mass + (0.0 if first else bins.mass[row])
-        bins.by_drift[row] = weight * by_drift + (0.0 if first else bins.by_drift[row])
-        bins.by_stretch[row] = weight * by_stretch + (0.0 if first else bins.by_stretch[row])
+        bins.by_drift[row] += weight * by_drift
+        bins.by_stretch[row] += weight * (by_stretch + mean * by_drift)
 
 
 @kernel
@@ -230,50 +251,73 @@ def _far_bin(bins: Bins, row: int, shape: Shape) -> float:
     return total
 
 
+@inlined
+def _measure_bins(bins: Bins, shape: Shape, with_slopes: int) -> None:
+    fill(bins.mass, 0.0)
+    if with_slopes:
+        fill(bins.by_drift, 0.0)
+        fill(bins.by_stretch, 0.0)
+    for k in range(shape.components):
+        _add_mass(bins, shape.mean[k], 1.0 / shape.sd[k], shape.weight[k])
+        if with_slopes:
+            _add_derivatives(bins, shape.mean[k], 1.0 / shape.sd[k], shape.weight[k])
+
+
+@inlined
+def _write_values(bins: Bins, shape: Shape, value: np.ndarray) -> None:
+    far = 0
+    for row in range(len(value)):
+        value[row] = log(max(bins.mass[row], _LEAST_MASS))
+        far += not bins.mass[row] > _LEAST_MASS
+    for row in range(len(value) if far else 0):
+        if not bins.mass[row] > _LEAST_MASS:
+            value[row] = _far_bin(bins, row, shape)
+
+
+@inlined
+def _write_slopes(bins: Bins, by_mean: np.ndarray, by_spread: np.ndarray) -> None:
+    for row in range(len(by_mean)):
+        inverse = 1.0 / bins.mass[row]
+        by_drift = bins.by_drift[row] * inverse
+        by_stretch = bins.by_stretch[row] * inverse
+        by_mean[row] = by_drift * bins.mean_drift[row] + by_stretch * bins.mean_stretch[row]
+        by_spread[row] = by_drift * bins.spread_drift[row] - by_stretch
+
+
 @kernel
 def fill_log_probabilities(
     constants: Constants, inputs: Inputs, rows: Rows, bins: Bins, out: LogProbabilities
 ) -> None:
     """Each count's log probability, and its slopes if they are wanted."""
     located = rows.located
-    shape = located.shape
-    size = len(out.value)
-    _read_inputs(constants, inputs, rows)
-    vanishing = 0
-    for row in range(size):
-        vanishing += located.log_mean[row] < _SURELY_ZERO
-    for row in range(size if vanishing else 0):
-        if inputs.counts[inputs.count_of_row[row]] == 0.0:  # Keeps it within the table.
-            located.log_mean[row] = max(located.log_mean[row], _SURELY_ZERO)
-    invoke(rows.locate)
-    _find_bins(constants, inputs, rows, bins)
-    for k in range(shape.components):
-        _add_component(bins, shape.mean[k], shape.sd[k], shape.weight[k], k == 0)
-
-    far = 0
-    for row in range(size):
-        out.value[row] = log(bins.mass[row])
-        far += bins.mass[row] < _LEAST_MASS
-    for row in range(size if far else 0):
-        if bins.mass[row] < _LEAST_MASS:
-            out.value[row] = _far_bin(bins, row, shape)
-    if inputs.with_slopes[0]:
-        _find_motions(inputs, rows, bins)
-        for row in range(size):
-            by_drift = bins.by_drift[row] / bins.mass[row]
-            by_stretch = bins.by_stretch[row] / bins.mass[row]
-            by_mean = by_drift * bins.mean_drift[row] + by_stretch * bins.mean_stretch[row]
-            out.slopes.mean[row] = by_mean
-            out.slopes.spread[row] = by_drift * bins.spread_drift[row] - by_stretch
-    for row in range(size if vanishing else 0):
-        if inputs.log_mean[row] < _SURELY_ZERO and inputs.counts[inputs.count_of_row[row]] == 0.0:
-            out.value[row] = -rows.mean[row]
-            out.slopes.mean[row] = -rows.mean[row]
-            out.slopes.spread[row] = 0.0
+    _read_shape(constants, inputs, rows, bins)
+    for start in range(0, len(out.value), len(bins.low)):
+        end = start + _read_tile(inputs, start, bins)
+        _place_rows(rows, bins.log_mean, bins.log_spread, inputs.shape[0], constants.log_reference)
+        vanishing = 0
+        for row in range(len(bins.low)):
+            is_vanishing = (located.log_mean[row] < _SURELY_ZERO) & (bins.width[row] == 0.0)
+            vanishing += is_vanishing
+            located.log_mean[row] = _SURELY_ZERO if is_vanishing else located.log_mean[row]
+        invoke(rows.locate)
+        _find_bins(rows, bins)
+        _measure_bins(bins, located.shape, inputs.with_slopes[0])
+        _write_values(bins, located.shape, out.value[start:end])
+        if inputs.with_slopes[0]:
+            _find_motions(inputs, start, rows, bins)
+            _write_slopes(bins, out.slopes.mean[start:end], out.slopes.spread[start:end])
+        for row in range(start, end if vanishing else start):
+            if (
+                inputs.log_mean[row] < _SURELY_ZERO
+                and inputs.counts[inputs.count_of_row[row]] == 0.0
+            ):
+                out.value[row] = out.slopes.mean[row] = -rows.mean[row - start]
+                out.slopes.spread[row] = 0.0
 
 
 @inlined
-def _edge_slopes(edges: np.ndarray, bins: Bins, by_mean: np.ndarray, by_spread: np.ndarray) -> None:
+def _edge_slopes(edges: np.ndarray, start: int, end: int, bins: Bins, out: Slopes) -> None:
+    edges, by_mean, by_spread = edges[start:end], out.mean[start:end], out.spread[start:end]
     for row in range(len(edges)):
         edge = edges[row]
         finite = abs(edge) < math.inf
@@ -283,25 +327,30 @@ def _edge_slopes(edges: np.ndarray, bins: Bins, by_mean: np.ndarray, by_spread: 
         by_spread[row] = spread_slope if finite else 0.0
 
 
+@inlined
+def _write_edges(edges: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        out[row] = edges[row] if abs(edges[row]) < _ENDLESS else edges[row] * math.inf
+
+
 @kernel
 def fill_noise_bins(
     constants: Constants, inputs: Inputs, rows: Rows, bins: Bins, out: NoiseBins
 ) -> None:
     """Each count's bin of noise, and its edges' slopes if they are wanted."""
-    _read_inputs(constants, inputs, rows)
-    invoke(rows.locate)
-    _find_bins(constants, inputs, rows, bins)
-    for row in range(len(out.low)):
-        low = bins.low[row]
-        high = bins.high[row]
-        width = bins.width[row]
-        out.low[row] = low if low > -_ENDLESS else -math.inf
-        out.high[row] = high if high < _ENDLESS else math.inf
-        out.width[row] = width if width < _ENDLESS else math.inf
-    if inputs.with_slopes[0]:
-        _find_motions(inputs, rows, bins)
-        _edge_slopes(out.low, bins, out.low_slopes.mean, out.low_slopes.spread)
-        _edge_slopes(out.high, bins, out.high_slopes.mean, out.high_slopes.spread)
+    _read_shape(constants, inputs, rows, bins)
+    for start in range(0, len(out.low), len(bins.low)):
+        end = start + _read_tile(inputs, start, bins)
+        _place_rows(rows, bins.log_mean, bins.log_spread, inputs.shape[0], constants.log_reference)
+        invoke(rows.locate)
+        _find_bins(rows, bins)
+        _write_edges(bins.low, out.low[start:end])
+        _write_edges(bins.high, out.high[start:end])
+        _write_edges(bins.width, out.width[start:end])
+        if inputs.with_slopes[0]:
+            _find_motions(inputs, start, rows, bins)
+            _edge_slopes(out.low, start, end, bins, out.low_slopes)
+            _edge_slopes(out.high, start, end, bins, out.high_slopes)
 
 
 class Draws(NamedTuple):

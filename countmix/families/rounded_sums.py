@@ -6,6 +6,7 @@ The entries that they cannot give accurately are left to the general routes, in 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -13,12 +14,17 @@ from scipy import special
 from countmix.native.jit.calls import run
 from countmix.native.jit.compiler import unsigned, vectorised
 from countmix.native.numerics.normal import cdf
-from countmix.rounding.bins import box_cox
+from countmix.rounding.bins import fill_box_cox
 from countmix.rounding.moments import TABULATED, all_moments
 from countmix.rounding.rounding import Rounding
 
 _LEAST_MASS = 1e-4  # Below it, a difference of two values of `cdf` may lose digits.
+_FEW_COMPONENTS = 4
 _LOG_STEP = 0.25
+_BEND_AT = 8.0  # The count around which the rule's whole numbers start to spread out.
+_BEND_WIDTH = 1.5
+_BLOCK = 8  # Terms are summed in whole SIMD vectors.
+_TERMS = 13 * _BLOCK
 _LEAST_LOG_SD = 0.27  # Of the count, for that step to give nine digits.
 _REACH = 8.5  # Sds beyond which a normal holds 1e-17.
 _LEAST_SHARE = 1e-8  # The mean over the count at that reach, for what lies beyond not to matter.
@@ -35,6 +41,17 @@ def _fill_masses(edges: tuple, location: np.ndarray, sd: np.ndarray, out: np.nda
 
 def _flat(shape: tuple, *arrays: np.ndarray) -> list[np.ndarray]:
     return [np.ascontiguousarray(np.broadcast_to(each, shape), float).ravel() for each in arrays]
+
+
+def by_component(operation: np.ufunc, first: Any, second: Any) -> np.ndarray:
+    """A ufunc, one component at a time, as numpy is slow to broadcast along a short last axis."""
+    first, second = np.broadcast_arrays(first, second)
+    if first.shape[-1] > _FEW_COMPONENTS:
+        return operation(first, second)
+    out = np.empty(first.shape)
+    for k in range(first.shape[-1]):
+        operation(first[..., k], second[..., k], out=out[..., k])
+    return out
 
 
 def _bin_edges(rounding: Rounding, counts: np.ndarray) -> list[np.ndarray]:
@@ -66,20 +83,20 @@ def ordinary_masses(
 
 
 def _wide_rule() -> np.ndarray:
-    """Rows of logs and weights for a sum over counts, of terms that change slowly in the log count.
+    """Rows of counts, their logs and weights, for a sum of terms that change slowly in the log count.
 
-    A smooth window hands the sum over from whole numbers to a coarse geometric grid.
+    It is the trapezoid rule on a grid that starts as 1, 2, 3 and bends smoothly into a geometric one.
     """
-    whole = np.arange(1.0, 49)
-    grid = np.exp(np.arange(0.25, 23, _LOG_STEP))
-    whole_weights = special.ndtr(np.log(8 / whole) / 0.3)
-    grid_weights = special.ndtr(np.log(grid / 8) / 0.3) * _LOG_STEP * grid
-    counts = np.append(whole, grid)
-    order = np.argsort(counts)
-    return np.array([np.log(counts), np.append(whole_weights, grid_weights)])[:, order].copy()
+    index = np.arange(1.0, _TERMS + 1)
+    x = (index - _BEND_AT) / _BEND_WIDTH
+    slope = special.ndtr(x)
+    ramp = _BEND_WIDTH * (x * slope + np.exp(-x * x / 2) / math.sqrt(2 * math.pi))
+    grown = np.expm1(_LOG_STEP * ramp)
+    counts = index + grown / _LOG_STEP - ramp
+    return np.array([counts, np.log(counts), 1 + grown * slope])
 
 
-_LOG_COUNT, _WEIGHT = range(2)  # The rows of the rule.
+_COUNT, _LOG_COUNT, _WEIGHT = range(3)  # The rows of the rule.
 _RULE = _wide_rule()
 
 
@@ -87,23 +104,21 @@ _RULE = _wide_rule()
 def _fill_wide_means(latent: tuple, edges: np.ndarray, out: np.ndarray) -> None:
     """The sum of `P(count >= j)`, or NaN where the rule is too coarse or too short."""
     mean, sd, power = latent
-    size = unsigned(len(edges))
     for k in range(len(out)):
         if k == 0 or power[k] != power[k - 1]:
-            for j in range(size):
-                edges[j] = box_cox(_RULE[_LOG_COUNT, j], power[k])
+            fill_box_cox(edges, _RULE[_LOG_COUNT], power[k])
         out[k] = np.nan
         top = mean[k] + _REACH * sd[k]
         is_wide = sd[k] > _LEAST_LOG_SD * (1.0 + power[k] * max(mean[k] + 4.0 * sd[k], 0.0))
-        if is_wide and top < edges[-1]:
+        if is_wide and top < edges[_TERMS - _BLOCK]:
             within = 0
-            for j in range(size):
-                within += edges[j] < top
+            for j in range(0, _TERMS, _BLOCK):
+                within += _BLOCK * (edges[j] < top)
             scale = 1.0 / sd[k]
             total = 0.0
             for j in range(unsigned(within)):
                 total += _RULE[_WEIGHT, j] * cdf((mean[k] - edges[j]) * scale)
-            if total > _LEAST_SHARE * math.exp(_RULE[_LOG_COUNT, within]):
+            if total > _LEAST_SHARE * _RULE[_COUNT, within]:
                 out[k] = total
 
 
@@ -112,11 +127,13 @@ def means(rounding: Rounding, location: np.ndarray, sd: np.ndarray) -> np.ndarra
     if rounding.upper < math.inf:
         return rounding.moments(location, sd)[0]
     stretch = (rounding.exposure * rounding.reference) ** np.asarray(rounding.power, float)
-    standard = ((location - rounding.threshold(1)) * stretch, sd * stretch, rounding.power)
-    shape = np.broadcast_shapes(*map(np.shape, standard))
-    mean, sd, power = _flat(shape, *standard)
+    above_first = by_component(np.subtract, location, rounding.threshold(1))
+    mean = by_component(np.multiply, above_first, stretch)
+    sd = by_component(np.multiply, sd, stretch)
+    shape = np.broadcast_shapes(mean.shape, sd.shape)
+    mean, sd, power = _flat(shape, mean, sd, rounding.power)
     out = np.empty(len(mean))
-    run(_fill_wide_means, (mean, sd, power), np.empty(_RULE.shape[1]), out)
+    run(_fill_wide_means, (mean, sd, power), np.empty(_TERMS), out)
     left = np.flatnonzero(np.isnan(out))
     moments = np.empty((2, len(left)))
     run(all_moments, (mean[left], sd[left], power[left]), math.inf, np.zeros(TABULATED), moments)

@@ -7,7 +7,6 @@ The grid's nodes and all other rows go through the general kernel, a batch at a 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,12 +15,23 @@ import numpy as np
 from countmix.families.evaluation import Inputs, LogProbabilities, blank_log_probabilities
 from countmix.native.jit.calls import Call, Handle, invoke
 from countmix.native.jit.compiler import inlined, kernel, unsigned
-from countmix.native.numerics.bicubic import BY_U, BY_UV, BY_V, VALUE, fit_cell, interpolate
-from countmix.native.numerics.elementary import exp, log
+from countmix.native.numerics.bicubic import (
+    BY_U,
+    BY_UV,
+    BY_V,
+    VALUE,
+    Places,
+    blank_places,
+    fit_cell,
+    interpolate,
+    interpolate_with_slopes,
+)
+from countmix.native.numerics.quick import exp, log
 
 _LEAST_ZEROS = 3_000  # With fewer, or a smaller share, the grid costs more than it saves.
 _LEAST_SHARE = 0.75
-_BATCH = 64
+_BATCH = 128
+_TILE = 1024
 _STEP = 0.125  # Of the grid, along both axes.
 _LEAST_LOG_MEAN, _MOST_LOG_MEAN = -20.0, -1.0
 _LARGEST_LOG_SPREAD = 6.0  # On either side of 0.
@@ -45,6 +55,7 @@ class Grid(NamedTuple):
     cells: np.ndarray
     covered: np.ndarray  # By row: whether it is interpolated.
     others: np.ndarray  # A list of the rows that are not.
+    places: Places  # Of a tile of rows.
 
 
 def mostly_zeros(inputs: Inputs) -> bool:
@@ -73,6 +84,7 @@ def interpolating_zeros(
         cells=np.zeros((_MOST_NODES, 16)),
         covered=np.zeros(len(out.value), bool),
         others=np.zeros(len(out.value), np.uint32),
+        places=blank_places(_TILE, _STEP, _STEP),
     )
     batch = Batch(few, results, general(few, results).handle)
     return Call(_fill, log_reference, inputs, grid, batch, out)
@@ -144,21 +156,31 @@ def _fill(
     with_slopes = inputs.with_slopes[0]
     left, width, bottom, height = _cover(inputs, grid)
     _fill_grid(grid, batch, left, width, bottom, height)
+    places = grid.places
+    for start in range(0, len(out.value), _TILE):
+        end = min(start + _TILE, len(out.value))
+        log_mean, log_spread = inputs.log_mean[start:end], inputs.log_spread[start:end]
+        covered = grid.covered[start:end]
+        for row in range(len(log_mean)):  # Rows that are not covered get the first cell, for now.
+            u = log_mean[row] / _STEP if covered[row] else float(left)
+            v = log_spread[row] / _STEP if covered[row] else float(bottom)
+            places.cell[row] = int((np.floor(v) - bottom) * width + np.floor(u) - left)
+            places.u[row] = u - np.floor(u)
+            places.v[row] = v - np.floor(v)
+        value, slopes = out.value[start:end], out.slopes
+        if not with_slopes:
+            interpolate(grid.cells, places, value)
+            continue
+        interpolate_with_slopes(
+            grid.cells, places, value, slopes.mean[start:], slopes.spread[start:]
+        )
+        mean_column = inputs.mean_column[start:end]
+        for row in range(len(log_mean)):
+            mean_column[row] = exp(log_mean[row] if covered[row] else 0.0)
+        for row in range(len(log_mean)):
+            mean_column[row] = log(mean_column[row] + 0.5) - log_reference
     others = 0
     for row in range(len(out.value)):
-        if not grid.covered[row]:
-            grid.others[others] = row
-            others += 1
-            continue
-        u = inputs.log_mean[row] / _STEP
-        v = inputs.log_spread[row] / _STEP
-        cell = grid.cells[unsigned((math.floor(v) - bottom) * width + math.floor(u) - left)]
-        out.value[row], by_u, by_v = interpolate(cell, u - np.floor(u), v - np.floor(v))
-        if with_slopes:
-            out.slopes.mean[row] = by_u / _STEP
-            out.slopes.spread[row] = by_v / _STEP
-    for row in range(len(out.value) if with_slopes else 0):
-        inputs.mean_column[row] = exp(inputs.log_mean[row])
-    for row in range(len(out.value) if with_slopes else 0):
-        inputs.mean_column[row] = log(inputs.mean_column[row] + 0.5) - log_reference
+        grid.others[unsigned(others)] = row
+        others += not grid.covered[row]
     _fill_others(inputs, grid.others[:others], batch, out)

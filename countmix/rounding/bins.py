@@ -9,13 +9,23 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.elementary import expm1
 
 
 @inlined
 def box_cox(log_x: float, power: float) -> float:
     """`(x^power - 1) / power`, continuous at power 0."""
     return math.expm1(power * log_x) / power if power != 0.0 else log_x
+
+
+@kernel
+def fill_box_cox(out: np.ndarray, logs: np.ndarray, power: float) -> None:
+    """`box_cox` of many values, with SIMD."""
+    for k in range(len(out)):
+        out[k] = expm1(power * logs[k]) / power if power != 0.0 else logs[k]
 
 
 @inlined

@@ -7,9 +7,10 @@ log scale. With a weight of 0 the noise is normal.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
-from countmix.native.jit.compiler import inlined
+from countmix.native.jit.compiler import inlined, kernel
 
 # The wide sd over the narrow one, for each kind of mixed noise. Larger ratios fit outliers a little
 # better, but cost accuracy on small data, and near a log scale they inflate expected counts.
@@ -35,3 +36,19 @@ def narrow_sd(weight: Any, shift: Any, ratio: float) -> Any:
 def component_means(weight: Any, shift: Any) -> tuple:
     """The means of the narrow and the wide component, in narrow sds."""
     return -weight * shift, (1.0 - weight) * shift
+
+
+@kernel
+def to_skewness_and_kurtosis(pair: Any, ratio: float) -> None:
+    """Overwrite the weight's cube root and the shift with the skewness and the excess kurtosis."""
+    weight = wide_weight(pair[0])
+    squared_shift = pair[1] * pair[1]
+    extra = ratio * ratio - 1.0  # The wide component's variance above the narrow one's.
+    mixing = weight * (1.0 - weight)
+    tilt = 1.0 - 2.0 * weight
+    variance = 1.0 + weight * extra + mixing * squared_shift
+    third = mixing * pair[1] * (3.0 * extra + tilt * squared_shift)
+    by_shift = squared_shift * (6.0 * tilt * extra + (1.0 - 6.0 * mixing) * squared_shift)
+    fourth = mixing * (3.0 * extra * extra + by_shift)
+    pair[0] = third / (variance * math.sqrt(variance))
+    pair[1] = fourth / (variance * variance)

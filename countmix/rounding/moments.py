@@ -14,7 +14,7 @@ from scipy import special
 
 from countmix.native.jit.compiler import kernel, unsigned, vectorised
 from countmix.native.numerics.normal import LOG_ROOT_2PI, cdf
-from countmix.rounding.bins import box_cox, inverse_box_cox
+from countmix.rounding.bins import box_cox, fill_box_cox, inverse_box_cox
 
 _REACH = 7.0  # Sds beyond which a normal holds 1e-12.
 _MOST_TERMS = 96
@@ -182,14 +182,12 @@ def all_moments(latent: tuple, upper: float, edges: np.ndarray, out: np.ndarray)
     `edges` is scratch for `TABULATED` thresholds.
     """
     mean, sd, power = latent
+    log_cap = math.log(upper + 0.5)
     for k in range(len(mean)):
         if k == 0 or power[k] != power[k - 1]:
+            fill_box_cox(edges, _RULE[_LOG_COUNT], power[k])
             for j in range(TABULATED):
-                edges[j] = (
-                    box_cox(_RULE[_LOG_COUNT, j], power[k])
-                    if _RULE[_LOG_COUNT, j] < math.log(upper + 0.5)
-                    else math.inf
-                )
+                edges[j] = edges[j] if _RULE[_LOG_COUNT, j] < log_cap else math.inf
         out[_MEAN, k] = out[_VARIANCE, k] = math.nan
         if abs(mean[k]) < math.inf and sd[k] < math.inf:
             out[_MEAN, k], out[_VARIANCE, k] = _moments(mean[k], sd[k], power[k], upper, edges)

@@ -66,6 +66,15 @@ def test_means_are_the_direct_sums(power):
     assert means(rounding, location, sd) == pytest.approx(direct, rel=2e-6)
 
 
+@pytest.mark.parametrize("power", [0.0, 0.2, 0.5])
+def test_the_means_of_wide_counts_have_nine_digits(power):
+    rounding = Rounding(power)
+    location, sd = np.meshgrid([-1.0, 0.0, 1.5, 3.0], np.array([0.4, 0.7]) + 5 * power)
+    edges = rounding.threshold(np.arange(1, 100_000))
+    direct = special.ndtr((location[..., None] - edges) / sd[..., None]).sum(axis=2)
+    assert means(rounding, location, sd) == pytest.approx(direct, rel=2e-9)
+
+
 @pytest.mark.parametrize("exposure", [np.ones((1, 1)), np.linspace(0.5, 2, 6)[:, None]])
 def test_probabilities_are_right_in_the_middle_and_the_tails(exposure):
     counts = np.array([0.0, 1, 4, 4, 60, 80])

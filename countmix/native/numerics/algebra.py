@@ -24,6 +24,7 @@ _POTRF = lapack_routine("dpotrf", arguments=5)
 _POTRI = lapack_routine("dpotri", arguments=5)
 _TRIANGLE, _ORDER, _STATUS = range(3)  # The entries of `Envelope.lapack`.
 _INT_BYTES = 4
+_CACHED = 1024  # So many entries of a vector stay in the nearest cache while others pass by.
 
 
 class Envelope(NamedTuple):
@@ -77,6 +78,22 @@ def add_scaled(to: np.ndarray, scale: float, vector: np.ndarray, start: int, sto
     """Add a multiple of a stretch of one vector to another."""
     for k in range(unsigned(start), unsigned(stop)):
         to[k] += scale * vector[k]
+
+
+@kernel
+def add_combination(to: np.ndarray, scales: np.ndarray, vectors: np.ndarray) -> None:
+    """Add a multiple of each row of `vectors`."""
+    for start in range(0, len(to), _CACHED):
+        for k in range(len(vectors)):
+            add_scaled(to, scales[k], vectors[k], start, min(start + _CACHED, len(to)))
+
+
+@kernel
+def add_products(to: np.ndarray, vectors: np.ndarray, other: np.ndarray) -> None:
+    """Add to entry k the inner product of row k with another vector."""
+    for start in range(0, len(other), _CACHED):
+        for k in range(len(vectors)):
+            to[k] += dot(vectors[k], other, start, min(start + _CACHED, len(other)))
 
 
 @inlined

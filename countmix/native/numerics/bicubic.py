@@ -5,12 +5,30 @@ A cell is 16 coefficients; that of `u^i v^j` is at `4 j + i`.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from countmix.native.jit.compiler import inlined
+from countmix.native.jit.vectors import four_cubics
 
 # The first columns of a grid's nodes. Derivatives are per step of the grid.
 VALUE, BY_U, BY_V, BY_UV = range(4)
+
+
+class Places(NamedTuple):
+    """Points in a grid."""
+
+    cell: np.ndarray
+    u: np.ndarray  # Within the cell.
+    v: np.ndarray
+    steps_in_u: float  # The grid's steps in one unit of what it spans.
+    steps_in_v: float
+
+
+def blank_places(size: int, u_step: float, v_step: float) -> Places:
+    """For a grid with these steps."""
+    return Places(np.zeros(size, np.uint32), np.zeros(size), np.zeros(size), 1 / u_step, 1 / v_step)
 
 
 @inlined
@@ -45,21 +63,28 @@ def _cubic(c: tuple, x: float) -> float:
 
 
 @inlined
-def _cubic_slope(c: tuple, x: float) -> float:
-    return c[1] + x * (2.0 * c[2] + 3.0 * x * c[3])
+def _cubic_and_slope(c: tuple, x: float) -> tuple[float, float]:
+    upper = c[2] + x * c[3]
+    middle = c[1] + x * upper
+    return c[0] + x * middle, middle + x * (upper + x * c[3])
 
 
 @inlined
-def _part(cell: np.ndarray, power_of_v: int) -> tuple:
-    """The cubic in u that multiplies this power of v."""
-    start = 4 * power_of_v
-    return cell[start], cell[start + 1], cell[start + 2], cell[start + 3]
+def interpolate(cells: np.ndarray, places: Places, value: np.ndarray) -> None:
+    """At as many places as there are values."""
+    for k in range(len(value)):
+        in_u, _ = four_cubics(cells[places.cell[k]], places.v[k])
+        value[k] = _cubic(in_u, places.u[k])
 
 
 @inlined
-def interpolate(cell: np.ndarray, u: float, v: float) -> tuple[float, float, float]:
-    """The value and its derivatives in u and v. The compiler drops those that are not used."""
-    a, b, c, d = _part(cell, 0), _part(cell, 1), _part(cell, 2), _part(cell, 3)
-    in_v = _cubic(a, u), _cubic(b, u), _cubic(c, u), _cubic(d, u)
-    slopes = _cubic_slope(a, u), _cubic_slope(b, u), _cubic_slope(c, u), _cubic_slope(d, u)
-    return _cubic(in_v, v), _cubic(slopes, v), _cubic_slope(in_v, v)
+def interpolate_with_slopes(
+    cells: np.ndarray, places: Places, value: np.ndarray, by_u: np.ndarray, by_v: np.ndarray
+) -> None:
+    """Also the derivatives, per unit of the quantities that the grid spans."""
+    for k in range(len(value)):
+        in_u, slope_in_u = four_cubics(cells[places.cell[k]], places.v[k])
+        u = places.u[k]
+        value[k], along_u = _cubic_and_slope(in_u, u)
+        by_u[k] = along_u * places.steps_in_u
+        by_v[k] = _cubic(slope_in_u, u) * places.steps_in_v

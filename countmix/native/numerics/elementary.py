@@ -12,11 +12,11 @@ import numpy as np
 
 from countmix.native.jit.compiler import float_bits, float_from_bits, inlined
 
-_MANTISSA_BITS = 52
+MANTISSA_BITS = 52
 _BIAS = 1023
-_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS  # Adding it leaves the nearest integer in the lowest bits.
-_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
-_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+ROUNDER = 1.5 * 2.0**MANTISSA_BITS  # Adding it leaves the nearest integer in the lowest bits.
+ROUNDER_BITS = int(np.float64(ROUNDER).view(np.int64))
+ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG2_E = 1 / math.log(2)
 # log(2) in two parts. The first is short, so that its product with an exponent is exact.
 _LOG_2_HEAD = 6.93147180369123816490e-01
@@ -37,8 +37,8 @@ def _reduced(x: float) -> tuple[float, int]:
     """The f and k for which `exp(x) = (1 + f) 2^k`, with 1 + f within a factor of root 2 of 1."""
     x = _UNDERFLOW if x < _UNDERFLOW else x
     x = _OVERFLOW if x > _OVERFLOW else x
-    shifted = x * _LOG2_E + _ROUNDER
-    k = shifted - _ROUNDER
+    shifted = x * _LOG2_E + ROUNDER
+    k = shifted - ROUNDER
     r = (x - k * _LOG_2_HEAD) - k * _LOG_2_REST
     square = r * r
     even = _EXP_SERIES[10]  # Horner's rule, on even and odd powers side by side.
@@ -46,12 +46,12 @@ def _reduced(x: float) -> tuple[float, int]:
     for j in range(8, -1, -2):
         even = even * square + _EXP_SERIES[j]
         odd = odd * square + _EXP_SERIES[j + 1]
-    return r + square * (even + r * odd), float_bits(shifted) - _ROUNDER_BITS
+    return r + square * (even + r * odd), float_bits(shifted) - ROUNDER_BITS
 
 
 @inlined
 def _power_of_two(k: int) -> float:
-    return float_from_bits(((k + _BIAS) & 0x7FF) << _MANTISSA_BITS)
+    return float_from_bits(((k + _BIAS) & 0x7FF) << MANTISSA_BITS)
 
 
 @inlined
@@ -82,9 +82,9 @@ def log(x: float) -> float:
     """The natural logarithm: minus infinity at 0, and NaN below."""
     subnormal = x < _SMALLEST_NORMAL
     bits = float_bits(abs(x * _LIFT if subnormal else x))
-    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
-    f = float_from_bits(bits - (exponent << _MANTISSA_BITS)) - 1.0
-    k = float_from_bits(exponent + _ROUNDER_BITS) - _ROUNDER
+    exponent = (bits - ROOT_HALF_BITS) >> MANTISSA_BITS
+    f = float_from_bits(bits - (exponent << MANTISSA_BITS)) - 1.0
+    k = float_from_bits(exponent + ROUNDER_BITS) - ROUNDER
     k = k - _LIFT_BITS if subnormal else k
     u = f / (2.0 + f)  # So that log(1 + f) = 2 atanh(u), and 2u = f - uf.
     square = u * u

@@ -1,7 +1,7 @@
 """Slice sampling of a few parameters x, whose log density is `target(x, given)`.
 
-At first each axis is sliced in turn (`_along_line`). Once warm-up has estimated a mean and
-covariance, all are sliced at once (`_along_ellipse`), which takes two or three evaluations.
+At first each axis is sliced in turn (`along_line`). Once warm-up has estimated a mean and
+covariance, all are sliced at once (`along_ellipse`), which takes two or three evaluations.
 Neither can reject or diverge.
 """
 
@@ -17,7 +17,16 @@ from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.algebra import copy
 from countmix.native.numerics.random import Stream, gamma, normal, uniform
 
-__all__ = ["Slicer", "retune", "slice_step", "slicer"]
+__all__ = [
+    "Slicer",
+    "add_to_sums",
+    "along_ellipse",
+    "along_line",
+    "forget",
+    "retune",
+    "slice_step",
+    "slicer",
+]
 
 _DF = 6.0  # Of the Student t that approximates the target.
 _LINE_WIDTH = 3.0  # Of the first interval on a line, in sds.
@@ -70,6 +79,11 @@ def retune(tuning: Slicer) -> None:
     tuning.root[:] = np.linalg.cholesky(covariance + np.diag(ridge))
     tuning.mean[:] = mean
     tuning.ellipses[0] = 0 if count < _ENOUGH_FOR_ELLIPSES else 1 + len(mean) // 3
+    forget(tuning)
+
+
+def forget(tuning: Slicer) -> None:
+    """Drop the draws since the last tuning."""
     for total in (tuning.draws, tuning.sums, tuning.products):
         total.fill(0.0)
 
@@ -85,16 +99,16 @@ def slice_step(
     """
     if tuning.ellipses[0]:
         for _ in range(tuning.ellipses[0]):
-            current = _along_ellipse(rng, tuning, target, given, x, current)
+            current = along_ellipse(rng, tuning, target, given, x, current)
     else:
         for axis in range(len(x)):
-            current = _along_line(rng, tuning, target, given, x, current, axis)
-    _add_to_sums(tuning, x)
+            current = along_line(rng, tuning, target, given, x, current, axis)
+    add_to_sums(tuning, x)
     return current
 
 
 @kernel
-def _along_line(
+def along_line(
     rng: Stream,
     tuning: Slicer,
     target: Callable,
@@ -146,7 +160,7 @@ def _along_line(
 
 
 @kernel
-def _along_ellipse(
+def along_ellipse(
     rng: Stream, tuning: Slicer, target: Callable, given: Any, x: np.ndarray, current: float
 ) -> float:
     """One generalised elliptical slice update (Nishihara, Murray and Adams, 2014).
@@ -154,7 +168,7 @@ def _along_ellipse(
     Write p = exp(target) as t(x) r(x). Here t is the Student density in n dimensions,
     proportional to `D(x)^(-(df + n) / 2)` with `D(x) = df + |inv(L) (x - mean)|^2`. It is a
     mixture of N(mean, s L L') over s, so given s the target is a normal prior times a likelihood
-    r, and elliptical slice sampling applies (Murray, Adams and MacKay, 2010).
+    r, and elliptical slice sampling applies (Murray, Adams and MacKay, 2010). The update is reversible.
     """
     trial = tuning.trial
 
@@ -232,7 +246,8 @@ def _draw_auxiliary(rng: Stream, tuning: Slicer, distance: float) -> None:
 
 
 @kernel
-def _add_to_sums(tuning: Slicer, x: np.ndarray) -> None:
+def add_to_sums(tuning: Slicer, x: np.ndarray) -> None:
+    """Count x as a draw, for the next tuning."""
     tuning.draws[0] += 1.0
     for i in range(len(x)):
         tuning.sums[i] += x[i]

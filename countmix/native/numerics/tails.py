@@ -1,4 +1,4 @@
-"""The normal tail together with the density, for loops that need both. Neither has a branch."""
+"""The normal tail together with the density, for loops that need both. It has no branch."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from countmix.native.jit.compiler import inlined
-from countmix.native.numerics.elementary import normal_density
+from countmix.native.numerics.quick import exp
 
 _REACH = 37.0  # Beyond it both count as zero, just before they would underflow.
 _BEND = 4.0  # The polynomials' variable is (_BEND - x) / (_BEND + x).
 _DEGREE = 13
+_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
 def _mills_polynomial() -> np.ndarray:
@@ -29,17 +30,11 @@ _MILLS = _mills_polynomial()
 
 
 @inlined
-def density_at(x: float) -> float:
-    """The standard normal density."""
+def density_and_tail(x: float) -> tuple[float, float]:
+    """The standard normal density at x, and the probability above it, to a relative 1e-10."""
     near = abs(x) < _REACH
-    density = normal_density(x if near else 0.0)
-    return density if near else 0.0
-
-
-@inlined
-def tail_above(x: float, density: float) -> float:
-    """The probability above x, to a relative 1e-10, given `density_at(x)`."""
-    distance = abs(x) if abs(x) < _REACH else _REACH
+    distance = abs(x) if near else _REACH
+    density = (_PEAK if near else 0.0) * exp(-0.5 * distance * distance)
     inverse = 1.0 / (_BEND + distance)
     u = (_BEND - distance) * inverse
     square = u * u
@@ -49,4 +44,4 @@ def tail_above(x: float, density: float) -> float:
         even = even * square + _MILLS[k]
         odd = odd * square + _MILLS[k + 1]
     tail = density * inverse * (even + u * odd)
-    return tail if x > 0.0 else 1.0 - tail
+    return density, tail if x > 0.0 else 1.0 - tail

@@ -95,7 +95,8 @@ def log_likelihoods(
             yield imputed.rows, imputed.log_probability
         return
     predictor = Predictor(posterior, posterior.training, "fitted", posterior.run.seed, most_draws)
-    for part in with_bar(list(predictor.chunks())):
+    # Large chunks, since under the log link each builds a table of locations for every draw.
+    for part in with_bar(list(predictor.chunks(1))):
         yield part, predictor.distribution(part).log_pmf(posterior.design.counts[part])
 
 

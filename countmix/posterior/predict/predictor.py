@@ -139,7 +139,8 @@ class Predictor:
                     )
         for k, (values, levels) in enumerate(zip(rows.values, rows.levels, strict=True)):
             if (mean := self.at(f"mean/{k}")).any():
-                linear += mean @ values.T
+                with one_blas_thread():
+                    linear += mean @ values.T
             if self.random == "fitted":
                 linear += self._of_fitted_levels(k, values, levels)
         return linear

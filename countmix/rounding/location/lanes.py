@@ -13,7 +13,7 @@ from countmix.native.jit.compiler import inlined
 from countmix.native.jit.interpreter import INTERPRETED
 
 LANES = 32
-_VECTOR = 1 if INTERPRETED else 8
+VECTOR = 1 if INTERPRETED else 8
 MOST_TERMS = 1024
 
 # The problem.
@@ -66,15 +66,16 @@ SENSITIVITY = 34 * LANES  # The derivative of log E[y] in q.
 _TERM_FIELD = (MOST_TERMS + 3) * LANES  # Not a power of two, whose multiples collide in the cache.
 EDGE = 35 * LANES
 WEIGHT = EDGE + _TERM_FIELD  # Negative for the terms of DEFICIT.
-DISTANCE = WEIGHT + _TERM_FIELD  # From a component's mean, in its sds; reversed for DEFICIT.
-DENSITY = DISTANCE + _TERM_FIELD  # The standard normal's, there.
-TAIL = DENSITY + _TERM_FIELD  # Its probability beyond.
+DISTANCE = WEIGHT + _TERM_FIELD  # From q.
+SLOPE = DISTANCE + _TERM_FIELD  # d.
+BEND = SLOPE + _TERM_FIELD  # d'.
+TAIL = BEND + _TERM_FIELD  # The probability above the edge; for DEFICIT, below it.
 
 
 @inlined
 def width_for(problems: int) -> int:
     """The lanes to use next, with this many problems waiting: a whole number of SIMD vectors."""
-    return min((problems + _VECTOR - 1) // _VECTOR * _VECTOR, LANES)
+    return min((problems + VECTOR - 1) // VECTOR * VECTOR, LANES)
 
 
 def blank_lanes() -> np.ndarray:

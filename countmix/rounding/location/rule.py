@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from countmix.native.jit.compiler import inlined, kernel, unsigned
-from countmix.native.numerics.elementary import exp, expm1, log
+from countmix.native.numerics.quick import exp, expm1, log
 from countmix.rounding.location import lanes as at
 from countmix.rounding.location.lanes import MOST_TERMS
 from countmix.rounding.location.shape import (
@@ -32,13 +32,14 @@ from countmix.rounding.location.shape import (
 
 DRIFT = 0.5  # A rule serves while q stays within this many narrow sds of where it was planned.
 _REACH = 5.0 + DRIFT  # In sds.
-_POINTS_PER_SD = 1.0
-_LARGEST_GROWTH = 0.35
+_POINTS_PER_SD = 0.9
+_LARGEST_GROWTH = 0.8
 _NO_GROWTH = 1e-30
 _LEAST_SPACING = 1.3  # A grid that must be finer than this gives way to whole numbers.
 _CLEAR_OF_ZERO = 2.0
 _LOG_NEGLIGIBLE = -14.0  # Counts this far below the mean add nothing to it.
 LOG_FARTHEST = 70.0
+_LOG_UNUSED = 200.0  # Keeps finite the terms that a lane with a short rule does not use.
 _BEND_AT = 5.0  # The term around which whole numbers start to spread out.
 _BEND_WIDTH = 1.2
 
@@ -128,7 +129,7 @@ def _write_counts(lanes: np.ndarray, width: int, index: int) -> None:
         start = lanes[at.START + k]
         growth = lanes[at.GROWTH + k]
         geometric = lanes[at.GEOMETRIC + k] > 0.0
-        grown = expm1(growth * (index if geometric else ramp))
+        grown = expm1(min(growth * (index if geometric else ramp), _LOG_UNUSED))
         count = start + (start * grown if geometric else index + (grown / growth - ramp))
         weight = growth * count if geometric else 1.0 + grown * ramp_slope
         weight = weight if index < lanes[at.TERMS + k] else 0.0

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.native.jit.compiler import inlined, kernel
-from countmix.native.numerics.elementary import expm1, log1p
+from countmix.native.numerics.elementary import log1p
+from countmix.native.numerics.quick import expm1
 from countmix.rounding.mixtures import component_means, narrow_sd
 
 _LEAST_POWER = 1e-30  # Gives the logarithm to every digit, and spares the formulas a branch.
@@ -63,7 +64,7 @@ def set_shape(shape: Shape, power: float, weight: float, shift: float) -> None:
 
 @inlined
 def transformed(log_x: float, power: float) -> float:
-    """The Box-Cox transform, for a power above 0, in a form that loops can vectorise."""
+    """The Box-Cox transform, for a power above 0 and a `log_x` within 350 of 0."""
     return expm1(power * log_x) * (1.0 / power)
 
 

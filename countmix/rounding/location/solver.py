@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from countmix.native.jit.compiler import inlined, kernel, unsigned
-from countmix.native.numerics.elementary import exp, log
-from countmix.native.numerics.tails import density_at, tail_above
+from countmix.native.numerics.quick import exp, log
+from countmix.native.numerics.tails import density_and_tail
 from countmix.rounding.location import lanes as at
 from countmix.rounding.location.rule import DRIFT, LOG_FARTHEST, make_rules
 from countmix.rounding.location.shape import NARROW, Shape, clipped, transformed
@@ -67,53 +67,58 @@ def _begin(lanes: np.ndarray, width: int, power: float) -> None:
 
 
 @inlined
-def _measure_terms(
-    lanes: np.ndarray, width: int, terms: int, mean: float, precision: float
-) -> None:
-    """Each term's distance, density and tail, under one component of the noise."""
-    for index in range(terms):
-        term = lanes[unsigned(index * width) :]
-        for k in range(width):
-            x = (term[at.EDGE + k] - lanes[at.OFFSET + k] - mean) * precision
-            term[at.DISTANCE + k] = x if term[at.WEIGHT + k] > 0.0 else -x
+def _measure_terms(lanes: np.ndarray, width: int, terms: int, shape: Shape, component: int) -> None:
+    """Add one component of the noise to each term's probability and its derivatives."""
+    mean = shape.mean[component]
+    precision = 1.0 / shape.sd[component]
+    share = shape.weight[component]
+    first = component == 0
     for k in range(terms * width):
-        lanes[at.DENSITY + k] = density_at(lanes[at.DISTANCE + k])
-    for k in range(terms * width):
-        lanes[at.TAIL + k] = tail_above(lanes[at.DISTANCE + k], lanes[at.DENSITY + k])
+        x = (lanes[at.DISTANCE + k] - mean) * precision
+        density, tail = density_and_tail(x if lanes[at.WEIGHT + k] > 0.0 else -x)
+        slope = share * precision * density
+        lanes[at.TAIL + k] = share * tail + (0.0 if first else lanes[at.TAIL + k])
+        lanes[at.SLOPE + k] = slope + (0.0 if first else lanes[at.SLOPE + k])
+        lanes[at.BEND + k] = slope * x * precision + (0.0 if first else lanes[at.BEND + k])
 
 
 @inlined
-def _add_term(
-    lanes: np.ndarray, width: int, term: np.ndarray, share: float, precision: float
-) -> None:
+def _add_side(lanes: np.ndarray, width: int, term: np.ndarray, sums: int, sign: float) -> None:
+    """Add a term to `EXCESS` or `DEFICIT` and their derivatives, if its weight has this sign."""
+    for k in range(width):
+        weight = max(sign * term[at.WEIGHT + k], 0.0)
+        lanes[sums + k] += weight * term[at.TAIL + k]
+        lanes[sums + at.LANES + k] += weight * term[at.SLOPE + k]
+        lanes[sums + 2 * at.LANES + k] += weight * term[at.BEND + k]
+
+
+@inlined
+def _add_term(lanes: np.ndarray, width: int, term: np.ndarray) -> None:
+    """In three loops, as the compiler will not vectorise one with so many arrays."""
+    _add_side(lanes, width, term, at.EXCESS, 1.0)
+    _add_side(lanes, width, term, at.DEFICIT, -1.0)
     for k in range(width):
         edge = term[at.EDGE + k]
-        weight = share * term[at.WEIGHT + k]
-        above = weight > 0.0
-        mass = abs(weight) * term[at.TAIL + k]
-        slope = abs(weight) * term[at.DENSITY + k] * precision
-        bend = weight * term[at.DENSITY + k] * term[at.DISTANCE + k] * (precision * precision)
-        lanes[at.EXCESS + k] += mass if above else 0.0
-        lanes[at.EXCESS_SLOPE + k] += slope if above else 0.0
-        lanes[at.EXCESS_BEND + k] += bend if above else 0.0
-        lanes[at.DEFICIT + k] += 0.0 if above else mass
-        lanes[at.DEFICIT_SLOPE + k] += 0.0 if above else slope
-        lanes[at.DEFICIT_BEND + k] += 0.0 if above else bend
-        lanes[at.EDGE_SLOPE + k] += slope * edge
-        lanes[at.EDGE_BEND + k] += bend * edge
-        lanes[at.SQUARE_BEND + k] += bend * edge * edge
+        moment = abs(term[at.WEIGHT + k]) * edge
+        slope = moment * term[at.SLOPE + k]
+        bend = moment * term[at.BEND + k]
+        lanes[at.EDGE_SLOPE + k] += slope
+        lanes[at.EDGE_BEND + k] += bend
+        lanes[at.SQUARE_BEND + k] += bend * edge
 
 
 @inlined
 def _take_sums(lanes: np.ndarray, width: int, shape: Shape, terms: int) -> None:
     for k in range(at.EXCESS, at.SUMS_END):
         lanes[k] = 0.0
+    for index in range(terms):
+        term = lanes[unsigned(index * width) :]
+        for k in range(width):
+            term[at.DISTANCE + k] = term[at.EDGE + k] - lanes[at.OFFSET + k]
     for component in range(shape.components):
-        precision = 1.0 / shape.sd[component]
-        share = shape.weight[component]
-        _measure_terms(lanes, width, terms, shape.mean[component], precision)
-        for index in range(terms):
-            _add_term(lanes, width, lanes[unsigned(index * width) :], share, precision)
+        _measure_terms(lanes, width, terms, shape, component)
+    for index in range(terms):
+        _add_term(lanes, width, lanes[unsigned(index * width) :])
 
 
 @inlined
@@ -125,7 +130,7 @@ def _find_steps(lanes: np.ndarray, width: int, narrow_sd: float, longest: float)
         deficit = lanes[at.DEFICIT + k] + max(lanes[at.GAP + k], _TINY)
         rise = lanes[at.EXCESS_SLOPE + k] / excess
         fall = lanes[at.DEFICIT_SLOPE + k] / deficit
-        error = log(excess / deficit)
+        error = log(clipped(excess / deficit, _TINY, 1.0 / _TINY))
         slope = rise + fall + _TINY
         bend = lanes[at.EXCESS_BEND + k] / excess + lanes[at.DEFICIT_BEND + k] / deficit
         bend += fall * fall - rise * rise

@@ -20,9 +20,12 @@ from countmix.native.numerics.bicubic import (
     BY_UV,
     BY_V,
     VALUE,
+    Places,
+    blank_places,
     fit_cell,
     hermite,
     interpolate,
+    interpolate_with_slopes,
 )
 from countmix.rounding.location import lanes as at
 from countmix.rounding.location.lanes import LANES, blank_lanes, width_for
@@ -75,9 +78,7 @@ class Locations(NamedTuple):
     offset: np.ndarray  # q
     by_u: np.ndarray
     by_v: np.ndarray
-    cell: np.ndarray
-    across_u: np.ndarray  # The row's place in its cell, from 0 to 1.
-    across_v: np.ndarray
+    places: Places
     unsolved: np.ndarray  # A list of rows.
     table: Table
     lanes: np.ndarray
@@ -106,9 +107,7 @@ def blank_locations(rows: int, wide_ratio: float | None) -> Locations:
         offset=np.zeros(rows),
         by_u=np.zeros(rows),
         by_v=np.zeros(rows),
-        cell=np.zeros(rows, np.uint32),
-        across_u=np.zeros(rows),
-        across_v=np.zeros(rows),
+        places=blank_places(rows, _U_STEP, _V_STEP),
         unsolved=np.zeros(rows, np.uint32),
         table=table,
         lanes=blank_lanes(),
@@ -141,13 +140,15 @@ def _choose_bank(table: Table, shape: Shape) -> int:
 
 @inlined
 def _find_cells(rows: Locations, first: int) -> None:
-    for row in range(len(rows.cell)):
+    for row in range(len(rows.places.cell)):
         u = (rows.log_mean[row] - _U_LEAST) * (1.0 / _U_STEP)
         v = (rows.log_spread[row] - _V_LEAST) * (1.0 / _V_STEP)
         inside = (u >= 0.0) & (u < _U_NODES - 1) & (v >= 0.0) & (v < _V_NODES - 1)
-        rows.cell[row] = first + int(np.floor(v) * _U_NODES + np.floor(u) if inside else _OUTSIDE)
-        rows.across_u[row] = u - np.floor(u)
-        rows.across_v[row] = v - np.floor(v)
+        rows.places.cell[row] = first + int(
+            np.floor(v) * _U_NODES + np.floor(u) if inside else _OUTSIDE
+        )
+        rows.places.u[row] = u - np.floor(u)
+        rows.places.v[row] = v - np.floor(v)
 
 
 @inlined
@@ -180,7 +181,7 @@ def _list_new(rows: Locations, version: int) -> tuple[int, int]:
     table = rows.table
     cells = 0
     nodes = 0
-    for cell in rows.cell:
+    for cell in rows.places.cell:
         if table.cell_versions[cell] == version:
             continue
         table.cell_versions[cell] = version
@@ -260,18 +261,15 @@ def _fill_cell(table: Table, cell: int) -> None:
 
 
 @inlined
-def _interpolate(rows: Locations) -> int:
-    """Also lists the rows whose cells failed, and returns their number."""
-    with_slopes = rows.with_slopes[0]
+def _list_unsolved(rows: Locations) -> int:
+    """List the rows whose cells failed, and so gave NaN. Returns their number."""
+    failed = 0
+    for row in range(len(rows.offset)):
+        failed += math.isnan(rows.offset[row])
     unsolved = 0
-    for row in range(len(rows.cell)):
-        cell = rows.table.cells[rows.cell[row]]
-        rows.offset[row], by_u, by_v = interpolate(cell, rows.across_u[row], rows.across_v[row])
-        if with_slopes:
-            rows.by_u[row] = by_u * (1.0 / _U_STEP)
-            rows.by_v[row] = by_v * (1.0 / _V_STEP)
+    for row in range(len(rows.offset) if failed else 0):
         rows.unsolved[unsigned(unsolved)] = row
-        unsolved += math.isnan(cell[0])
+        unsolved += math.isnan(rows.offset[row])
     return unsolved
 
 
@@ -304,4 +302,8 @@ def locate(rows: Locations) -> None:
         _solve_nodes(rows, nodes)
     for k in range(cells):
         _fill_cell(table, table.new_cells[k])
-    _solve_rows(rows, _interpolate(rows))
+    if rows.with_slopes[0]:
+        interpolate_with_slopes(table.cells, rows.places, rows.offset, rows.by_u, rows.by_v)
+    else:
+        interpolate(table.cells, rows.places, rows.offset)
+    _solve_rows(rows, _list_unsolved(rows))
