@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from countmix.families.loglinear import LogLinear
+from countmix.native.numerics.sparse import Sparse, compress
 from countmix.priors import Density
+
+_DENSE_ENTRIES = 5  # So many entries of a dense product cost as much as one of a sparse one.
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,16 @@ class Grouping:
     sd_of_effect: np.ndarray  # In rising order. Effects that share an sd are not correlated.
     correlations: dict[tuple[int, int], Density]  # Canonical partial correlations that are free.
 
+    @cached_property
+    def short_level(self) -> np.ndarray:
+        """`level`, as kernels read it. All chains share this, and the next."""
+        return self.level.astype(np.uint32)
+
+    @cached_property
+    def rows_by_level(self) -> np.ndarray:
+        """Row numbers, level by level."""
+        return np.argsort(self.level, kind="stable").astype(np.uint32)
+
 
 @dataclass(frozen=True)
 class Residual:
@@ -94,6 +108,11 @@ class Residual:
     lower: int = 0  # Smaller counts could not have been recorded.
     frequency: np.ndarray | None = None  # How many times each row occurred.
 
+    @cached_property
+    def spread_columns(self) -> np.ndarray:
+        """The constant and the dispersion columns, by column and row. All chains share them."""
+        return np.ascontiguousarray(np.vstack([np.ones(len(self.counts)), self.dispersion.T]))
+
 
 @dataclass(frozen=True)
 class Arrays:
@@ -108,6 +127,24 @@ class Arrays:
     residual: Residual
     scale: float  # The rough sd of the latent values.
     zero: ZeroPart | None = None  # It needs the log link, no `lags` and no `lower`.
+
+    @cached_property
+    def compressed_cells(self) -> Sparse:
+        """`cells`, as kernels read it. All chains share this, and the next two."""
+        return compress(self.cells)
+
+    @cached_property
+    def short_cell(self) -> np.ndarray:
+        """`cell`, as kernels read it."""
+        return self.cell.astype(np.uint32)
+
+    @cached_property
+    def dense_design(self) -> np.ndarray:
+        """The design by column and row; or with no columns, where products by cell are quicker."""
+        rows, columns = len(self.cell), self.cells.shape[1]
+        if rows * columns > _DENSE_ENTRIES * (self.cells.nnz + rows / 2):
+            return np.zeros((0, rows))
+        return self.cells[self.cell].T.toarray(order="C")
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ class LinearPredictor:
         self.arrays = arrays
         self.fitted = fitted
         self.rng = rng
-        self.likelihood = flat_likelihood(len(fitted))
+        gibbs_rows = 0 if arrays.residual.family else len(fitted)  # The log link has surrogates.
+        self.likelihood = flat_likelihood(gibbs_rows)
         self.cells = index_cells(arrays)
         # The largest factor comes first: the smooths' updates integrate it out.
         self.factors = [Factor(arrays, grouping, room, generator) for grouping in arrays.groupings]

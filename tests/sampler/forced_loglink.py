@@ -14,7 +14,10 @@ from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.random import normal
 from countmix.sampler.adaptation.loglink import LogLinkSampler
 from countmix.sampler.coefficients.row_likelihood import flat_likelihood
+from countmix.sampler.loglink.factor_steps import DrawFactor
 from countmix.sampler.loglink.rows import refresh
+from countmix.sampler.loglink.sweep import Part
+from countmix.sampler.loglink.zeros import Pass
 from tests.sampler.forced_latent import ROWS, UPPER
 
 KINDS = {"Poisson": 0, "NegativeBinomial2": 1, "NegativeBinomial1": 2}
@@ -98,6 +101,22 @@ def _probabilities(state, out):
     return Call(own_probabilities, own, inputs, logs.value, fitted, parameters, out)
 
 
+def _force_sketch(shape, smooth, rng):
+    sketch = shape.shape.chain.sketch
+    sketch.likelihood[:] = 0.5 * rng.normal(size=len(sketch.likelihood))
+    sketch.parameters[:, smooth] = 0.08 * rng.normal(size=(len(sketch.likelihood), len(smooth)))
+    sketch.across[:] = [-2.0, *rng.normal(size=sketch.size)]
+    sketch.peak[0] = 2.0
+    shape.slice_rate = 0.5
+
+
+def _force_tails(tails, smooth, rng):
+    others = np.setdiff1d(smooth, tails.places)
+    tails.directions[:, others] = 0.3 * rng.normal(size=(len(tails.places), len(others)))
+    tails.linear[:] = 2 * rng.normal(size=len(tails.places))
+    tails.precision[:] = 2 + 6 * np.eye(len(tails.places))
+
+
 def _force_tuning(sweep):
     rng, state = np.random.default_rng(1), sweep.state
     rows = flat_likelihood(ROWS)
@@ -115,7 +134,15 @@ def _force_tuning(sweep):
         directions[:] = 0.2 * rng.normal(size=directions.shape) * (follows and not factor.discrete)
     smooth = state.parameters.smooth
     sweep.root[:, smooth] = 0.2 * np.eye(len(smooth)) + 0.02 * rng.normal(size=(len(smooth),) * 2)
-    sweep.directions[:, smooth] = 0.2 * rng.normal(size=(len(sweep.directions), len(smooth)))
+    if sweep.shape:
+        _force_sketch(sweep.shape, smooth, rng)
+    if sweep.tails:
+        _force_tails(sweep.tails.tails, smooth, rng)
+    # Both kinds of step for a factor's scales run, of which warm-up would choose one.
+    for surrogate in (own for own in state.surrogates if own.factor):
+        sliced = DrawFactor(state, surrogate)
+        sliced.scales.spare = False
+        sweep.parts.append(Part([Pass(surrogate.level_calls() + sliced.scales.calls())], []))
     # A smooth's wide prior reaches means at which the rounded family's likelihood is sharp.
     family = state.arrays.residual.family
     stiff = family and family.mean_exponent and (state.serial or state.arrays.blocks)

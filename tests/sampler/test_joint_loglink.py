@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from countmix.native.jit.calls import Call
+from countmix.native.jit.calls import Call, Program
 from countmix.native.numerics.algebra import fill
 from countmix.priors import Density
 from countmix.sampler.loglink import (
@@ -17,6 +17,7 @@ from countmix.sampler.loglink import (
     whitened,
 )
 from countmix.sampler.loglink.hamiltonian import follow_trajectory
+from countmix.sampler.run.schedule import when_due
 from tests.sampler.geweke import LARGEST_Z, Case
 from tests.sampler.test_joint_distribution import BARS, MEANS, assert_right
 
@@ -70,24 +71,32 @@ def test_every_combination_of_steps(case):
     assert_right(case, 20_000)
 
 
-def before(function, spoil):
-    """Run `spoil(sampler, call)` just ahead of each call of one kernel."""
+def replacing(function, replace):
+    """Put `replace(sampler, call)` for each call of one kernel, even if it is not run every sweep."""
 
     def plant(sampler, calls):
         planted = []
         for call in calls:
-            planted += [spoil(sampler, call), call] if call.function is function else [call]
+            if call.function is when_due:
+                inner, *schedule = call.arguments
+                planted.append(
+                    Call(when_due, Program(plant(sampler, inner.calls)).handle, *schedule)
+                )
+            else:
+                planted += replace(sampler, call) if call.function is function else [call]
         return planted
 
     return plant
 
 
+def before(function, spoil):
+    """Run `spoil(sampler, call)` just ahead of each call of one kernel."""
+    return replacing(function, lambda sampler, call: [spoil(sampler, call), call])
+
+
 def only_in(function, change):
     """Bind one kernel to `change(its arguments)`, so that no other step shares the error."""
-    return lambda sampler, calls: [
-        Call(function, *change(*call.arguments)) if call.function is function else call
-        for call in calls
-    ]
+    return replacing(function, lambda _, call: [Call(function, *change(*call.arguments))])
 
 
 def forget_prior_mean(rng, step):
@@ -105,9 +114,9 @@ def tilted(densities, row, by):
     return densities
 
 
-def drop_jacobian(rng, step):
+def drop_jacobian(rng, step, *rest):
     scales = step.scales._replace(densities=tilted(step.scales.densities, 0, -2))
-    return rng, step._replace(scales=scales)
+    return rng, step._replace(scales=scales), *rest
 
 
 def tilt_power(rng, step):
@@ -118,13 +127,13 @@ def tilt_power(rng, step):
     return rng, step._replace(path=step.path._replace(likelihood=likelihood))
 
 
-def lighten_tails(rng, step):
+def lighten_tails(rng, step, *rest):
     likelihood = step.path.likelihood
     densities = likelihood.parameters.densities.copy()
     densities[:, Density._fields.index("t")] *= 3
     parameters = likelihood.parameters._replace(densities=densities)
     likelihood = likelihood._replace(parameters=parameters)
-    return rng, step._replace(path=step.path._replace(likelihood=likelihood))
+    return rng, step._replace(path=step.path._replace(likelihood=likelihood)), *rest
 
 
 def tilt_rho(rng, step):
@@ -158,7 +167,9 @@ PLANTED = [
     ("Poisson", before(levels.judge, forget_proposal_ratio)),
     ("Poisson", only_in(whitened.draw_whitened_scales, drop_jacobian)),
     ("Poisson", only_in(centred.draw_centred_scales, drop_jacobian)),
-    ("rounded", only_in(shape.draw_shape, tilt_power)),
+    ("Poisson", only_in(whitened.offer_whitened_scales, drop_jacobian)),
+    ("rounded", only_in(shape.offer_shape, tilt_power)),
+    ("rounded", only_in(shape.slice_shape, tilt_power)),
     ("rounded", only_in(tails.walk_tails, lighten_tails)),
     ("splines", only_in(smoothness.draw_smoothness, forget_surrogate)),
     ("discrete, crossed", only_in(discrete.propose_partition, raise_alpha)),

@@ -12,6 +12,7 @@ from countmix.sampler.predictor import LinearPredictor
 from countmix.sampler.random.factor import Factor
 
 _BACKFITS = 3
+_HOLDING = 1e16  # A precision that keeps a coefficient still.
 
 
 class _Part(NamedTuple):
@@ -30,20 +31,32 @@ class Pull(NamedTuple):
     linear: np.ndarray  # By column of the push, level and effect.
 
 
+def _rows_times(matrix: sparse.csr_array, scales: np.ndarray) -> sparse.csr_array:
+    values = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
 class Approximation:
     """The posterior if row i had the precision `precision[i]`, at the current hyperparameters.
 
-    `precisions` holds beta's, with each factor integrated out in turn.
+    `precisions` holds beta's, with each factor integrated out in turn. `held` lists coefficients
+    that must not respond.
     """
 
-    def __init__(self, predictor: LinearPredictor, precision: np.ndarray) -> None:
+    def __init__(
+        self, predictor: LinearPredictor, precision: np.ndarray, held: np.ndarray | None = None
+    ) -> None:
         arrays, prior = predictor.arrays, predictor.system.prior_precision
         self.precision = precision
         self.cells = arrays.cells
-        self.in_cell = membership(arrays.cell, arrays.cells.shape[0])
-        by_cell = sparse.diags_array(precision @ self.in_cell)
-        gram = (self.cells.T @ (by_cell @ self.cells)).toarray()
+        self.cell = arrays.cell
+        self.by_column = arrays.cells.T
+        by_cell = np.bincount(arrays.cell, precision)
+        gram = (self.by_column @ _rows_times(self.cells, by_cell)).toarray()
+        self.in_cell = membership(arrays.cell, len(by_cell)).T
         self.given_effects = gram + (prior + np.tril(prior, -1).T)
+        if held is not None:
+            self.given_effects[held, held] += _HOLDING
         self.parts = [self._part(factor) for factor in predictor.factors]
         self.precisions = [
             self.given_effects - (part.cross.T @ (part.covariance @ part.cross)).toarray()
@@ -57,15 +70,20 @@ class Approximation:
         columns = (grouping.level[:, None] * size + np.arange(size)).ravel()
         starts = np.arange(rows + 1) * size
         design = sparse.csr_array((grouping.values.ravel(), columns, starts), (rows, levels * size))
-        weighted = sparse.csr_array(design.T.multiply(self.precision))
-        information = (weighted @ grouping.values).reshape(levels, size, size)
+        weighted = grouping.values * self.precision[:, None]
+        by_effect = sparse.csc_array((weighted.ravel(), columns, starts), (levels * size, rows))
+        information = (by_effect @ grouping.values).reshape(levels, size, size)
         prior = effects.spread @ effects.spread.T + effects.base @ effects.base.T
         blocks = np.linalg.inv(information + np.linalg.inv(prior))
-        covariance = sparse.bsr_array((blocks, np.arange(levels), np.arange(levels + 1))).tocsr()
-        return _Part(design, information, covariance, (weighted @ self.in_cell) @ self.cells)
+        within = np.repeat(np.arange(levels * size).reshape(levels, 1, size), size, axis=1)
+        block_starts = np.arange(levels * size + 1) * size
+        covariance = sparse.csr_array((blocks.ravel(), within.ravel(), block_starts))
+        places = (columns, np.repeat(self.cell, size))
+        by_cell = sparse.csr_array((weighted.ravel(), places), (levels * size, self.cells.shape[0]))
+        return _Part(design, information, covariance, by_cell @ self.cells)
 
     def _score(self, push: np.ndarray) -> np.ndarray:
-        return self.cells.T @ (self.in_cell.T @ push)
+        return self.by_column @ (self.in_cell @ push)
 
     def respond(
         self, push: np.ndarray, directions: np.ndarray | None = None
@@ -80,13 +98,15 @@ class Approximation:
         found = directions
         if not self.parts and found is None:
             found = np.linalg.solve(self.given_effects, self._score(push))
+        turned = [(part.design.T, part.cross.T) for part in self.parts]
         for _ in range(_BACKFITS if len(fits) > 1 else 1):
             pulls = []
             for k, part in enumerate(self.parts):
                 left = push - self.precision[:, None] * (sum(fits) - fits[k])
-                linear = part.design.T @ left
+                by_effect, by_column = turned[k]
+                linear = by_effect @ left
                 if directions is None:
-                    score = self._score(left) - part.cross.T @ (part.covariance @ linear)
+                    score = self._score(left) - by_column @ (part.covariance @ linear)
                     found = np.linalg.solve(self.precisions[k], score)
                 linear = linear - part.cross @ found
                 fits[k] = part.design @ (part.covariance @ linear)

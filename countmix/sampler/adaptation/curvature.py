@@ -18,19 +18,23 @@ from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import add_scaled, copy, fill
 from countmix.sampler.coefficients.row_likelihood import RowLikelihood, flat_likelihood
 from countmix.sampler.loglink.copula import Series
-from countmix.sampler.loglink.parameters import log_prior_of
+from countmix.sampler.loglink.parameters import prior_slope
 from countmix.sampler.loglink.rows import Likelihood, add_parameter_slopes, evaluate
 
 _NUDGE = 1e-4
 
 
 class Curvatures(NamedTuple):
-    """Sums, and then means, over a few states of one chain."""
+    """Sums, and then means, over a few states of one chain. Of theta, only the smooth entries are set."""
 
     log_mean: np.ndarray
     rows: RowLikelihood  # W, and the slope of l in eta.
     mixed: np.ndarray  # d2 l / d theta d eta, by parameter and row.
-    parameters: np.ndarray  # -d2 (l + log prior) / d theta d theta; columns only for smooth ones.
+    parameters: np.ndarray  # -d2 (l + log prior) / d theta d theta.
+    theta: np.ndarray
+    slope: np.ndarray  # Of l + log prior, in theta.
+    prior_slope: np.ndarray  # The prior's own parts of that, and of the curvature's diagonal.
+    prior_curvature: np.ndarray
 
 
 class Look(NamedTuple):
@@ -48,8 +52,12 @@ def prepare_look(rows: int, parameters: int) -> Look:
     sums = Curvatures(
         log_mean=np.zeros(rows),
         rows=flat_likelihood(rows),
-        mixed=np.zeros((parameters, rows)),
+        mixed=np.zeros((parameters, rows), np.float32),
         parameters=np.zeros((parameters, parameters)),
+        theta=np.zeros(parameters),
+        slope=np.zeros(parameters),
+        prior_slope=np.zeros(parameters),
+        prior_curvature=np.zeros(parameters),
     )
     return Look(
         sums=sums,
@@ -60,11 +68,24 @@ def prepare_look(rows: int, parameters: int) -> Look:
     )
 
 
+def _totals(sums: Curvatures) -> list[np.ndarray]:
+    """Those that are not zero. Zeros that are never written take no memory."""
+    parts = [*sums.rows, *(part for part in sums if isinstance(part, np.ndarray))]
+    return [part for part in parts if part.any()]
+
+
+def clear(sums: Curvatures) -> None:
+    """Forget all states."""
+    for total in _totals(sums):
+        total.fill(0.0)
+
+
 def to_means(sums: Curvatures, looks: int) -> None:
     """In place. A row whose mean curvature is negative, as an outlier's may be, gets none."""
-    for total in (sums.log_mean, *sums.rows, sums.mixed, sums.parameters):
+    for total in _totals(sums):
         total /= looks
-        np.nan_to_num(total, copy=False, posinf=0.0, neginf=0.0)
+        if not np.isfinite(total.sum()):
+            np.nan_to_num(total, copy=False, posinf=0.0, neginf=0.0)
     np.maximum(sums.rows.diagonal, 0.0, out=sums.rows.diagonal)
 
 
@@ -78,6 +99,25 @@ def _add_serial_curvature(series: Series, own_slope: np.ndarray, sums: RowLikeli
         sums.diagonal[i] += squared * (lags.precision[back] + lags.precision[ahead] - 1.0)
         sums.diagonal[i] += max(own - squared, 0.0)
         sums.off_diagonal[i] -= lags.pull[back] * slope[i] * slope[max(i - 1, 0)]
+
+
+@inlined
+def _add_nudged(likelihood: Likelihood, look: Look, c: int) -> None:
+    sums, parameters = look.sums, likelihood.parameters
+    theta, slope = parameters.value, likelihood.outputs.slopes.mean
+    saved = theta[c]
+    own_slope = prior_slope(parameters, c)
+    theta[c] = saved + _NUDGE
+    evaluate(likelihood, 1)
+    fill(look.nudged_slope, 0.0)
+    add_parameter_slopes(likelihood, look.nudged_slope)
+    sums.prior_slope[c] += own_slope
+    sums.prior_curvature[c] += (own_slope - prior_slope(parameters, c)) / _NUDGE
+    theta[c] = saved
+    for i in range(len(slope)):
+        sums.mixed[c, i] += (slope[i] - look.slope[i]) / _NUDGE
+    for k in range(len(theta)):
+        sums.parameters[c, k] += (look.parameter_slope[k] - look.nudged_slope[k]) / _NUDGE
 
 
 @kernel
@@ -95,19 +135,10 @@ def measure(likelihood: Likelihood, series: Series, look: Look) -> None:
     add_parameter_slopes(likelihood, look.parameter_slope)
     add_scaled(sums.log_mean, 1.0, fitted, 0, rows)
     add_scaled(sums.rows.gradient, 1.0, slope, 0, rows)
-    for c in range(len(theta)):
-        saved = theta[c]
-        theta[c] = saved + _NUDGE
-        nudge = _NUDGE if log_prior_of(likelihood.parameters) > -np.inf else -_NUDGE
-        theta[c] = saved + nudge
-        evaluate(likelihood, 1)
-        fill(look.nudged_slope, 0.0)
-        add_parameter_slopes(likelihood, look.nudged_slope)
-        theta[c] = saved
-        for i in range(rows):
-            sums.mixed[c, i] += (slope[i] - look.slope[i]) / nudge
-        for k in range(len(theta)):
-            sums.parameters[c, k] += (look.parameter_slope[k] - look.nudged_slope[k]) / nudge
+    for c in likelihood.parameters.smooth:
+        sums.theta[c] += theta[c]
+        sums.slope[c] += look.parameter_slope[c]
+        _add_nudged(likelihood, look, c)
     for i in range(rows):
         trial[i] = fitted[i] + _NUDGE
     evaluate(likelihood, 1)

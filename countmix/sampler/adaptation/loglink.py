@@ -6,6 +6,8 @@ import numpy as np
 
 from countmix.design.arrays import Arrays
 from countmix.native.jit.calls import Call, Program
+from countmix.native.memory import release_freed
+from countmix.native.threads import in_turn
 from countmix.sampler.adaptation.metric import Looks
 from countmix.sampler.adaptation.turns import Trace
 from countmix.sampler.adaptation.windows import Stretch, Window, windows
@@ -25,6 +27,7 @@ _FIRST_LOOK = Window([Stretch(0, 0.0, ends_in_a_look=True)], looks=1, clusters_f
 class LogLinkSampler(Sampler):
     """The steps of `loglink.sweep`, for the counts and then for any zero part."""
 
+    @in_turn()
     def __init__(self, arrays: Arrays, seed: np.random.SeedSequence, room: int = 1) -> None:
         self.state = LogLinkState(arrays, seed, room)
         self.predictor = self.state.predictor
@@ -46,12 +49,13 @@ class LogLinkSampler(Sampler):
 
     def warm_up(self, sweeps: int, advance: Advance) -> None:
         self._set_adapting(True)
+        seen = [Looks(sweep) for sweep in self.sweeps]
         *first, last = _FIRST_LOOK, *windows(sweeps)
         for window in first:
-            self._adapt(window, advance, [])
+            self._adapt(window, advance, seen, [])
         length = sum(stretch.sweeps for stretch in last.stretches)
         traces = [Trace(part, length) for sweep in self.sweeps for part in sweep.parts]
-        self._adapt(last, advance, [call for trace in traces for call in trace.calls])
+        self._adapt(last, advance, seen, [call for trace in traces for call in trace.calls])
         for trace in traces:
             trace.set_turns()
         self._set_adapting(False)
@@ -64,22 +68,27 @@ class LogLinkSampler(Sampler):
         Call(refresh, self.state.likelihood, 0)()
 
     def _set_adapting(self, adapting: bool) -> None:
-        for sweep in self.sweeps:
-            for move in sweep.moves:
-                move.pace.adapting[0] = adapting
+        for step in self.steps():
+            step.set_adapting(adapting)
 
-    def _adapt(self, window: Window, advance: Advance, tracing: list[Call]) -> None:
-        program = Program(calls_of(self.steps()) + tracing if window is not _FIRST_LOOK else [])
-        seen = [Looks(sweep) for sweep in self.sweeps]
+    def _adapt(
+        self, window: Window, advance: Advance, seen: list[Looks], tracing: list[Call]
+    ) -> None:
+        steps = self.steps()
+        program = Program(calls_of(steps) + tracing if window is not _FIRST_LOOK else [])
         for stretch in window.stretches:
             advance(program, stretch.sweeps)
+            for step in steps if stretch.sweeps else []:
+                step.learn(stretch.sweeps)
             if stretch.ends_in_a_look:
                 for own in seen:
                     own.look()
         for step in self.steps():
             step.retune()
-        for own in seen:
-            own.apply(window.looks)
+        with in_turn():  # So that only one chain at a time holds its large temporary arrays.
+            for own in seen:
+                own.apply(window.looks)
+            release_freed(len(self.predictor.fitted))
         if window.clusters_follow:
             self.allow_clusters()
 

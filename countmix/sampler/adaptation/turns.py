@@ -1,36 +1,21 @@
-"""How many turns each part of a sweep takes, so that a draw is worth about a quarter of a free one.
+"""How many turns each part of a sweep takes, so that a few draws are worth an independent one.
 
 The last window of warm-up keeps a trace of what each part moves. A part whose slowest quantity has
-the autocorrelation time tau then takes `tau / 4` turns, rounded up, in every sweep; or, if
+the autocorrelation time tau then takes `tau / its target` turns a sweep, and at least one; or, if
 its steps can work harder in another way, fewer.
 """
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from countmix.native.jit.calls import Call
-from countmix.native.jit.compiler import kernel
 from countmix.sampler.loglink.sweep import Part
 from countmix.sampler.run.record import keeping
 
-_TARGET_TIME = 4.0
 _MOST_TURNS = 5
 _SHORTEST_TRACE = 100
 _MOST_LAGS = 20
-
-
-@kernel
-def _find_scatter(effects: np.ndarray, out: np.ndarray) -> None:
-    """Each column's sum of squares about its mean."""
-    for a in range(len(out)):
-        total = squares = 0.0
-        for j in range(len(effects)):
-            total += effects[j, a]
-            squares += effects[j, a] * effects[j, a]
-        out[a] = squares - total * total / len(effects)
 
 
 def autocorrelation_times(trace: np.ndarray) -> np.ndarray:
@@ -49,19 +34,15 @@ class Trace:
         self.part = part
         self.calls: list[Call] = []
         self._kept = []
-        for values in part.watched:
-            if values.ndim == 2:
-                scatter = np.zeros(values.shape[1])
-                self.calls.append(Call(_find_scatter, values, scatter))
-                values = scatter
-            kept, call = keeping(values, sweeps, every=1)
+        for watched in part.watched:
+            kept, keep = keeping(watched.values, sweeps, every=1)
             self._kept.append(kept)
-            self.calls.append(call)
+            self.calls += [*watched.updates, keep]
 
     def set_turns(self) -> None:
         """After those sweeps."""
         trace = np.hstack(self._kept)
         if len(trace) >= _SHORTEST_TRACE and trace.size:
             slowest = autocorrelation_times(trace).max()
-            times = int(np.clip(math.ceil(slowest / _TARGET_TIME), 1, _MOST_TURNS))
+            times = float(np.clip(slowest / self.part.target_time, 1, _MOST_TURNS))
             self.part.turns = min([step.work_harder(times) for step in self.part.steps])

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from countmix.design.arrays import Arrays
 from countmix.design.data.distinct import distinct
-from countmix.native.numerics.sparse import Sparse, compress
+from countmix.native.numerics.sparse import Sparse
 
 
 class Cells(NamedTuple):
@@ -34,16 +34,16 @@ def membership(index: np.ndarray, size: int) -> sparse.csr_array:
 
 def index_cells(arrays: Arrays) -> Cells:
     """Index the cells and their pairs."""
-    cell = arrays.cell.astype(np.int64)
     size = arrays.cells.shape[0]
     later = earlier = pair_of_row = np.zeros(0, int)
     if arrays.residual.lags is not None:
+        cell = arrays.cell.astype(np.int64)
         before = np.where(np.isfinite(arrays.residual.lags), np.roll(cell, 1), cell)
         first, pair_of_row = distinct(cell * size + before)
         later, earlier = cell[first], before[first]
     return Cells(
-        matrix=compress(arrays.cells),
-        of_row=cell.astype(np.uint32),
+        matrix=arrays.compressed_cells,
+        of_row=arrays.short_cell,
         later=later.astype(np.uint32),
         earlier=earlier.astype(np.uint32),
         pair_of_row=pair_of_row.astype(np.uint32),

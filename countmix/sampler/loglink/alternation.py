@@ -9,10 +9,11 @@ from __future__ import annotations
 
 from countmix.native.jit.calls import Call
 from countmix.sampler.loglink.levels import DrawLevels
-from countmix.sampler.loglink.shape import DrawShape
+from countmix.sampler.loglink.shape_step import DrawShape
 from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.loglink.surrogate import Surrogate
 from countmix.sampler.random.factor import Factor
+from countmix.sampler.run.schedule import Group
 from countmix.sampler.run.step import Step
 
 _LEAST_EFFECTS = 3  # For each level.
@@ -27,10 +28,11 @@ def _hides_residuals(factor: Factor) -> bool:
     return is_large and not factor.discrete
 
 
-class AlternateWithLevels(Step):
+class AlternateWithLevels(Group):
     """The steps of `DrawShape` and `DrawLevels`, with their targets. It leaves nothing stale."""
 
     def __init__(self, state: LogLinkState, shape: DrawShape, surrogates: list[Surrogate]) -> None:
+        super().__init__([shape])
         self.shape = shape
         self.levels = {own: DrawLevels(state, own.factor) for own in surrogates if own.factor}
 
@@ -40,10 +42,7 @@ class AlternateWithLevels(Step):
             cycle += surrogate.level_calls() + levels.calls()
         return cycle * _CYCLES
 
-    def retune(self) -> None:
-        self.shape.retune()
-
-    def work_harder(self, times: int) -> int:
+    def work_harder(self, times: float) -> float:
         """A slow shape has a second regime, which warm-up's short trace sees too little of."""
         return min(2 * times - 1, _MOST_TURNS)
 

@@ -31,7 +31,10 @@ from countmix.sampler.random.effects import (
 from countmix.sampler.random.evidence import integrate_out
 from countmix.sampler.random.factor import Factor
 from countmix.sampler.random.scales import Scales, set_roots
+from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step
+
+_SPLIT_RATE = 0.5
 
 
 class Centred(NamedTuple):
@@ -94,6 +97,7 @@ class DrawGivenEffects(Step):
     def __init__(self, rng: Stream, factor: Factor) -> None:
         self.rng = rng
         self.factor = factor
+        self.turns = 1  # Of the clusters.
 
     def calls(self) -> list[Call]:
         factor, effects = self.factor, self.factor.effects
@@ -110,4 +114,6 @@ class DrawGivenEffects(Step):
         if not factor.clustered:
             return [scales]
         observe = Call(observe_effects, effects, factor.evidence, step.inverse)
-        return [scales, observe, *factor.cluster_calls(self.rng)] * factor.cluster_turns
+        split, *rest = factor.cluster_calls(self.rng)
+        splits = at_rate([split], _SPLIT_RATE if self.turns == 1 else 1)
+        return [scales, observe, *splits, *rest] * self.turns

@@ -1,6 +1,6 @@
 """The drift of the coefficients' change d, between two kicks of `loglink.hamiltonian`.
 
-Without constraints it is a straight line, `d += h inv(L') p`.
+Without constraints it is a straight line, `d += h inv(L') p` for a stride h.
 
 Data can press a monotone spline hard against its constraints, and straight drifts with bounces
 would then need tiny steps. So the surrogate's Gaussian is split off from the energy (Shahbaba and

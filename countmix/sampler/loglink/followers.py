@@ -138,10 +138,9 @@ def place(
     follower: Follower,
     coefficient_change: np.ndarray,
     parameter_change: np.ndarray,
-    log_mean: np.ndarray,
     log_prior: np.ndarray,
 ) -> None:
-    """Set the effects and atoms for (d, t), and add to the trial predictor and the log prior."""
+    """Set the effects and atoms for (d, t), and add to the log prior."""
     effects, levels = follower.effects, follower.levels
     size = len(effects.dims)
     change = follower.level_work
@@ -157,12 +156,17 @@ def place(
             effects.atom[k, a] = follower.atom_origin[k, a] + follower.atom_work[k, a]
         for j in range(len(effects.label)):
             effects.value[j, a] = levels.in_rows[j, a] + change[j * size + a]
+    log_prior[0] += _log_prior(effects, follower.vector)
+
+
+@kernel
+def shift_rows(follower: Follower, log_mean: np.ndarray) -> None:
+    """After `place`: add the effects' move to the trial predictor."""
+    levels, change = follower.levels, follower.level_work
+    size = np.uint32(len(follower.effects.dims))
     for i in range(len(log_mean)):
         for a in range(size):
-            log_mean[i] += (
-                levels.values[i, a] * change[levels.of_row[i] * np.uint32(size) + np.uint32(a)]
-            )
-    log_prior[0] += _log_prior(effects, follower.vector)
+            log_mean[i] += levels.values[i, a] * change[levels.of_row[i] * size + np.uint32(a)]
 
 
 @inlined

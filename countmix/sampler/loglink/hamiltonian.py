@@ -4,12 +4,13 @@ The mass of d is `L L' = G + P`: beta's precision under the surrogate, at the cu
 hyperparameters and with one factor integrated out. That of t is `inv(R R')`, from warm-up. So with
 standard normal momenta p, a leapfrog step of size h is
 
-    p += (h / 2) (inv(L) gradient in d,  R' gradient in t)
-    d += h inv(L') p,     t += h R p
+    p += tan(h / 2) (inv(L) gradient in d,  R' gradient in t)
+    d += sin(h) inv(L') p,     t += sin(h) R p
 
-and the first line again. The end is accepted with the probability `exp(-change in energy)`. With a
-monotone spline, d moves as `loglink.drift` says instead. Near a Gaussian
-posterior, a time of pi / 2 gives an independent draw, in two or three steps.
+and the first line again. With those two factors it is exact for a Gaussian of that mass, wherever
+its centre is, so near one a single step of pi / 2 gives an independent draw. The end is accepted
+with the probability `exp(-change in energy)`. With a monotone spline the factors are h / 2 and h,
+and d moves as `loglink.drift` says.
 """
 
 from __future__ import annotations
@@ -40,11 +41,17 @@ from countmix.sampler.loglink.surrogate import Surrogate
 from countmix.sampler.run.step import Step
 
 _SHORTEST_TIME, _LONGEST_TIME = 1.5, 15.0
-_LARGEST_STEP = 1.4
+_LARGEST_STEP = 1.6
 _MOST_STEPS = 60
 _TARGET_ACCEPTANCE = 0.8
 _SMALL_STEP_SHARE, _CAREFUL_SHARE = 0.1, 0.35
 _MOST_STRETCH = 3
+# A smaller step than this is the mark of a skewed posterior. Its long tail, which warm-up may never
+# have seen, takes a long path to leave.
+_GAUSSIAN_STEP = 0.77
+_STEPS_FOR_TAILS, _TIME_FOR_TAILS = 8, 5.0
+_ENOUGH_TRAJECTORIES = 100
+_FAR_FROM_GAUSSIAN = 1.3
 _TARGET_TURN = 1.1  # Of the slowest coordinate; a fresh momentum would give 2.
 
 
@@ -71,6 +78,7 @@ class Hamiltonian(NamedTuple):
     first_momentum: np.ndarray
     drift: Drift
     move_coefficients: Handle
+    is_free: int  # Of constraints.
     pace: Pace
 
 
@@ -137,16 +145,18 @@ def follow_trajectory(rng: Stream, step: Hamiltonian) -> None:
     differentiate(path)
     step.drift.abandoned[0] = 0.0
     _drift(step, 0.0)  # Sets the spring.
+    kick = math.tan(0.5 * size) if step.is_free else 0.5 * size
+    stride = math.sin(size) if step.is_free else size
     gain = 0.0
     for _ in range(steps):
-        _kick(step, 0.5 * size)
-        _drift(step, size)
+        _kick(step, kick)
+        _drift(step, stride)
         density = -math.inf if step.drift.abandoned[0] else log_density(path, 1)
         if not density > -math.inf:
             gain = -math.inf
             break
         differentiate(path)
-        _kick(step, 0.5 * size)
+        _kick(step, kick)
         gain = density - _kinetic(step) - start
         if not gain > -math.inf:
             break
@@ -167,10 +177,10 @@ class MoveCoefficients(Step):
     def __init__(
         self, state: LogLinkState, surrogate: Surrogate, following: Following, root: np.ndarray
     ) -> None:
-        self.rng = state.rng
-        self.surrogate = surrogate
         columns = len(state.predictor.system.value)
         size = columns + len(root)
+        # Parameters with Student priors come last, and have a step of their own.
+        self._paced = max(size - len(state.parameters.student), 1)
         self.pace = Pace(
             log_step=np.array([math.log(0.5)]),
             time=np.array([_SHORTEST_TIME]),
@@ -185,7 +195,7 @@ class MoveCoefficients(Step):
         path = prepare_path(state, following, surrogate.factor)
         momentum = np.zeros(size)
         drift, move = prepare_drift(state.predictor, path.change.coefficients, momentum[:columns])
-        self.ordered = state.predictor.order.ordered > 0
+        ordered = state.predictor.order.ordered > 0
         self.hamiltonian = Hamiltonian(
             path=path,
             root=root,
@@ -193,12 +203,17 @@ class MoveCoefficients(Step):
             first_momentum=np.zeros(size),
             drift=drift,
             move_coefficients=move.handle,
+            is_free=not ordered,
             pace=self.pace,
         )
+        trajectory = Call(follow_trajectory, state.rng, self.hamiltonian)
+        self._calls = [*surrogate.system_calls(with_score=ordered), trajectory]
 
     def calls(self) -> list[Call]:
-        trajectory = Call(follow_trajectory, self.rng, self.hamiltonian)
-        return [*self.surrogate.system_calls(with_score=self.ordered), trajectory]
+        return self._calls
+
+    def set_adapting(self, adapting: bool) -> None:
+        self.pace.adapting[0] = adapting
 
     def retune(self) -> None:
         """A coordinate with frequency w turns by `2 (1 - cos(w time))`: lengthen for the slowest."""
@@ -207,15 +222,18 @@ class MoveCoefficients(Step):
         if count:
             pace.log_step[0] = pace.log_steps[0] / (count * (count + 1) / 2)
         if pace.accepted[0] >= 20:
-            slowest = pace.turns.min() / pace.accepted[0]
+            slowest = pace.turns[: self._paced].min() / pace.accepted[0]
             stretch = np.clip(math.sqrt(_TARGET_TURN / max(slowest, 1e-9)), 0.5, 2.5)
             pace.time[0] = np.clip(stretch * pace.time[0], _SHORTEST_TIME, _LONGEST_TIME)
+        size = math.exp(pace.log_step[0])
+        if count >= _ENOUGH_TRAJECTORIES and size < _GAUSSIAN_STEP:
+            pace.time[0] = max(pace.time[0], min(_STEPS_FOR_TAILS * size, _TIME_FOR_TAILS))
         for total in (pace.trajectories, pace.log_steps, pace.accepted, pace.abandoned, pace.turns):
             total.fill(0.0)
 
-    def work_harder(self, times: int) -> int:
+    def work_harder(self, times: float) -> float:
         """A slow posterior is far from Gaussian, and longer, more careful paths beat more paths."""
-        if times > 1:
-            self.pace.time[0] = min(self.pace.time[0] * min(times, _MOST_STRETCH), _LONGEST_TIME)
+        self.pace.time[0] = min(self.pace.time[0] * min(times, _MOST_STRETCH), _LONGEST_TIME)
+        if times > _FAR_FROM_GAUSSIAN:
             self.pace.small_share[0] = _CAREFUL_SHARE
-        return (times + 1) // 2
+        return max(times / 2, 1)

@@ -8,9 +8,9 @@ chances that do not depend on the label or the effect.
     from their prior                                  change in f
     a random walk of the effect, scaled by q          change in f + change in log prior
 
-The first is nearly a Gibbs step. The others reach the tails that a Gaussian misses, such as the
-long one of a level with only zeros. Under AR(1), f includes the ratios that join the level's rows
-to their neighbours, so levels are judged in turn.
+The first is nearly a Gibbs step, and often holds the label. The others reach the tails that a
+Gaussian misses, such as the long one of a level with only zeros. Under AR(1), f includes the ratios
+that join the level's rows to their neighbours, so levels are judged in turn.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ import numpy as np
 
 from countmix.native.jit.calls import Call
 from countmix.native.jit.compiler import inlined, kernel
-from countmix.native.numerics.elementary import exp
+from countmix.native.numerics.quick import exp_below_zero
 from countmix.native.numerics.random import Stream, choice, normal, uniform
 from countmix.sampler.loglink.copula import Series, log_ratio
 from countmix.sampler.loglink.rows import Likelihood, evaluate
@@ -49,6 +49,7 @@ from countmix.sampler.run.step import Step
 
 _WALK_SHARE = 0.08
 _MOST_PRIOR_SHARE = 0.3  # For a level that the data says nothing of.
+_RELABEL_SHARE = 0.35  # Of the first kind of proposal. `loglink.centred` draws labels too.
 _WALK_SIZE = 2.0  # In sds, over the root of the number of effects.
 
 
@@ -84,7 +85,7 @@ def _draw_label(
         odds[k] = log_likelihood(effects.dims, evidence.members, j, effects.atom, k)
         best = max(best, odds[k])
     for k in range(len(odds)):
-        odds[k] = effects.weight[k] * exp(odds[k] - best)
+        odds[k] = effects.weight[k] * exp_below_zero(odds[k] - best)
     return choice(rng, odds, len(odds))
 
 
@@ -115,7 +116,7 @@ def propose(rng: Stream, effects: Effects, evidence: FactorEvidence, offers: Off
             ratio -= 0.5 * _squared_deviation(effects, j, offers.vector)
         else:
             ratio = log_likelihood(dims, evidence.effects, j, effects.value, j)
-            if has_atoms(effects):
+            if has_atoms(effects) and (not has_spread(effects) or uniform(rng) < _RELABEL_SHARE):
                 label = _draw_label(rng, effects, evidence, j, offers.odds)
             condition_on_atom(effects, evidence, j, effects.atom, label)
             draw_deviation(rng, conditional, 1.0, effects.value, j)
@@ -169,7 +170,7 @@ def judge(
             gain -= _own_ratios(series, current.noise, levels, j)
             _swap_noise(likelihood, levels, j)
             gain += _own_ratios(series, current.noise, levels, j)
-        if uniform(rng) < exp(gain + offers.log_ratio[j]):
+        if uniform(rng) < exp_below_zero(gain + offers.log_ratio[j]):
             current.total[0] += gain
             relabel(effects, j, offers.label[j])
             for a in range(len(effects.dims)):
@@ -192,20 +193,18 @@ class DrawLevels(Step):
     """
 
     def __init__(self, state: LogLinkState, factor: Factor) -> None:
-        self.state = state
-        self.factor = factor
         levels, size = factor.effects.value.shape
-        self.offers = Offers(
+        offers = Offers(
             label=np.zeros(levels, np.int64),
             log_ratio=np.zeros(levels),
             odds=np.zeros(len(factor.effects.size)),
             vector=np.zeros(size),
         )
+        rows = (state.likelihood, state.series, factor.levels)
+        self._calls = [
+            Call(propose, state.rng, factor.effects, factor.evidence, offers),
+            Call(judge, state.rng, *rows, factor.effects, offers),
+        ]
 
     def calls(self) -> list[Call]:
-        state, factor = self.state, self.factor
-        rows = (state.likelihood, state.series, factor.levels)
-        return [
-            Call(propose, state.rng, factor.effects, factor.evidence, self.offers),
-            Call(judge, state.rng, *rows, factor.effects, self.offers),
-        ]
+        return self._calls

@@ -24,7 +24,7 @@ from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.densities import log_prior
 from countmix.native.numerics.random import Stream
 from countmix.native.numerics.slicing import Slicer, retune, slice_step, slicer
-from countmix.sampler.loglink.path import Path, aim, commit, log_density, place
+from countmix.sampler.loglink.path import Path, aim, commit, current_log_density, log_density
 from countmix.sampler.run.step import Step
 from countmix.sampler.smooths.smoothness import Smooth, install
 
@@ -79,9 +79,7 @@ def draw_monotone_sd(rng: Stream, step: Monotone) -> None:
     slice_step(rng, step.tuning, _given_coefficients, step, smooth.value, current)
     aim(path)
     step.start[0] = smooth.value[0]
-    current = (
-        _set_sd(smooth, path, smooth.value[0]) + place(path) + path.likelihood.current.total[0]
-    )
+    current = _set_sd(smooth, path, smooth.value[0]) + current_log_density(path)
     slice_step(rng, step.tuning, _stretched, step, smooth.value, current)
     commit(path)
 

@@ -1,8 +1,9 @@
 """theta: the parameters of the counts' distribution, as one vector.
 
 Its order is that of the priors: the log of the spread, the dispersion coefficients, rho, and the
-family's shape. Last come the coefficients of extra zeros; see `loglink.zeros`. Those, and the ones
-that act only through the rows' log spread, have a gradient, and move with beta. The others take a slice step.
+family's shape. Last come the coefficients of extra zeros; see `loglink.zeros`. Those, and the
+ones that act only through the rows' log spread, have a gradient, and move with beta. The others take
+the steps of `loglink.shape`.
 """
 
 from __future__ import annotations
@@ -12,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import Arrays, Residual
+from countmix.native.jit.calls import Handle, Program, invoke
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.densities import log_prior
+from countmix.native.numerics.algebra import copy
+from countmix.native.numerics.densities import T, log_prior
 from countmix.priors import Density
 
 ABSENT = -1
@@ -35,6 +38,13 @@ class Parameters(NamedTuple):
     zero_slope: np.ndarray  # Of l in each row's logit, after an evaluation.
     smooth: np.ndarray  # The positions of those that have a gradient.
     sliced: np.ndarray  # Those of the rest.
+    summary: np.ndarray  # theta, with the family's shape summarised, after `summarise`.
+    summarise_shape: Handle
+
+    @property
+    def student(self) -> np.ndarray:
+        """The positions of the smooth parameters that have Student priors."""
+        return self.smooth[self.densities[self.smooth, T] > 0]
 
 
 def zero_prior_root(logit: Arrays) -> np.ndarray:
@@ -58,16 +68,18 @@ def blank_parameters(arrays: Arrays) -> Parameters:
     keys = list(residual.densities)
     columns = np.zeros((0, rows))
     if family and family.spread_parameter():
-        columns = np.vstack([np.ones(rows), residual.dispersion.T])
+        columns = residual.spread_columns
     shape = len(keys) - len(family.shape_parameters() if family else [])
     exponent = [shape] if family and family.mean_exponent else []
     zero_columns = _zero_columns(arrays)
     densities = [*residual.densities.values(), *[Density(q=0.5)] * len(zero_columns)]
     smooth = [*range(len(columns)), *exponent, *range(len(keys), len(densities))]
+    summary = np.zeros(len(densities))
+    summarising = family.summarise_shape(summary[shape : len(keys)]) if family else []
     return Parameters(
         value=np.zeros(len(densities)),
         densities=np.reshape(densities, (-1, len(Density._fields))),
-        columns=np.ascontiguousarray(columns),
+        columns=columns,
         rho=keys.index("rho") if "rho" in keys else ABSENT,
         shape=shape,
         mean_exponent=shape if exponent else ABSENT,
@@ -76,6 +88,8 @@ def blank_parameters(arrays: Arrays) -> Parameters:
         zero_slope=np.zeros(rows if arrays.zero else 0),
         smooth=np.array(smooth, np.int64),
         sliced=np.setdiff1d(np.arange(len(keys)), smooth).astype(np.int64),
+        summary=summary,
+        summarise_shape=Program(summarising).handle,
     )
 
 
@@ -90,6 +104,13 @@ def by_name(residual: Residual, draws: np.ndarray) -> dict[str, np.ndarray]:
     found["dispersion"] = draws[:, 1 : 1 + residual.dispersion.shape[1]].copy()
     found["rho"] = sampled.get("rho", np.zeros(len(draws)))
     return found
+
+
+@kernel
+def summarise(parameters: Parameters) -> None:
+    """Set `summary`."""
+    copy(parameters.summary, parameters.value)
+    invoke(parameters.summarise_shape)
 
 
 @kernel

@@ -4,9 +4,11 @@ Its coordinates are a change d in the coefficients and a change t in theta:
 
     theta  ->  theta + t,        beta  ->  beta + d + D't,
 
-and the effects follow both (`loglink.followers`). D and U are warm-up's estimates of how the
-posterior means of beta and the effects depend on theta. The map is a translation that does not
-depend on what it moves, so it has no Jacobian, and the density of (d, t) is the posterior itself:
+and the effects follow both (`loglink.followers`). For the parameters without a gradient, t is the
+change in their summaries, and their steps set the parameters themselves. D and U are warm-up's
+estimates of how the posterior means of beta and the effects depend on theta. The map is a
+translation that does not depend on what it moves, so it has no Jacobian, and the density of (d, t)
+is the posterior itself:
 
     l + log p(theta) + log p(beta | hyperparameters) + log p(effects, atoms | scales, labels).
 """
@@ -20,7 +22,14 @@ import numpy as np
 
 from countmix.native.jit.calls import Call, Handle, Program, invoke
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.algebra import add_scaled, copy, dot, fill
+from countmix.native.numerics.algebra import (
+    add_combination,
+    add_products,
+    add_scaled,
+    copy,
+    dot,
+    fill,
+)
 from countmix.native.numerics.sparse import multiply
 from countmix.sampler.coefficients.cells import Cells
 from countmix.sampler.coefficients.system import System, multiply_prior
@@ -61,6 +70,7 @@ class Path(NamedTuple):
     likelihood: Likelihood
     system: System
     cells: Cells
+    dense: np.ndarray  # X' by column and row, where that is quicker than `cells`; or no columns.
     by_parameter: np.ndarray  # D.
     parameter_origin: np.ndarray
     change: Point  # d and t.
@@ -70,6 +80,7 @@ class Path(NamedTuple):
     log_prior: np.ndarray  # One number.
     aim_factors: Handle
     place_factors: Handle
+    shift_rows: Handle
     pull_factors: Handle
     commit_factors: Handle
 
@@ -81,18 +92,20 @@ def prepare_path(state: LogLinkState, following: Following, eliminated: Factor |
     change = Point(coefficients=np.zeros(columns), parameters=np.zeros(size))
     gradient = Point(coefficients=np.zeros(columns), parameters=np.zeros(size))
     log_prior = np.zeros(1)
-    aim, place, pull, commit = [], [], [], []
+    aim, place, shift_rows, pull, commit = [], [], [], [], []
     for factor, by_parameter in zip(predictor.factors, following.effects, strict=True):
         own = (factor.effects, factor.levels, factor.cross)
         follower = followers.prepare_follower(*own, factor is eliminated, by_parameter)
         aim.append(Call(followers.aim, follower, factor.evidence))
-        place.append(Call(followers.place, follower, *change, likelihood.trial.log_mean, log_prior))
+        place.append(Call(followers.place, follower, *change, log_prior))
+        shift_rows.append(Call(followers.shift_rows, follower, likelihood.trial.log_mean))
         pull.append(Call(followers.pull_back, follower, likelihood.outputs.slopes.mean, *gradient))
         commit.append(Call(copy, factor.levels.in_rows, factor.effects.value))
     return Path(
         likelihood=likelihood,
         system=predictor.system,
         cells=predictor.cells,
+        dense=state.arrays.dense_design,
         by_parameter=following.coefficients,
         parameter_origin=np.zeros(size),
         change=change,
@@ -102,6 +115,7 @@ def prepare_path(state: LogLinkState, following: Following, eliminated: Factor |
         log_prior=log_prior,
         aim_factors=Program(aim).handle,
         place_factors=Program(place).handle,
+        shift_rows=Program(shift_rows).handle,
         pull_factors=Program(pull).handle,
         commit_factors=Program(commit).handle,
     )
@@ -117,19 +131,16 @@ def aim(path: Path) -> None:
 
 
 @kernel
-def place(path: Path) -> float:
-    """Set theta, the effects and the trial predictor for (d, t). Returns the log prior there."""
-    likelihood, system, cells = path.likelihood, path.system, path.cells
+def place_values(path: Path) -> float:
+    """Set theta and the effects for (d, t). Returns the log prior there."""
+    likelihood, system = path.likelihood, path.system
     theta = likelihood.parameters.value
     columns = len(path.shift)
     copy(path.shift, path.change.coefficients)
-    for c in range(len(theta)):
+    for c in likelihood.parameters.smooth:
         theta[c] = path.parameter_origin[c] + path.change.parameters[c]
+    for c in range(len(theta)):
         add_scaled(path.shift, path.change.parameters[c], path.by_parameter[c], 0, columns)
-    multiply(cells.matrix, path.shift, cells.change)
-    fitted, trial = likelihood.current.log_mean, likelihood.trial.log_mean
-    for i in range(len(trial)):
-        trial[i] = fitted[i] + cells.change[cells.of_row[i]]
     beta = path.gradient.coefficients  # Free until `differentiate`.
     for j in range(columns):
         beta[j] = system.value[j] + path.shift[j]
@@ -143,6 +154,29 @@ def place(path: Path) -> float:
 
 
 @kernel
+def place(path: Path) -> float:
+    """Set theta, the effects and the trial predictor for (d, t). Returns the log prior there."""
+    total = place_values(path)
+    cells = path.cells
+    fitted, trial = path.likelihood.current.log_mean, path.likelihood.trial.log_mean
+    if len(path.dense):
+        copy(trial, fitted)
+        add_combination(trial, path.shift, path.dense)
+    else:
+        multiply(cells.matrix, path.shift, cells.change)
+        for i in range(len(trial)):
+            trial[i] = fitted[i] + cells.change[cells.of_row[i]]
+    invoke(path.shift_rows)
+    return total
+
+
+@kernel
+def current_log_density(path: Path) -> float:
+    """Just after `aim`. It needs no evaluation."""
+    return place_values(path) + path.likelihood.current.total[0]
+
+
+@kernel
 def log_density(path: Path, with_slopes: int) -> float:
     """At (d, t)."""
     total = place(path)
@@ -153,7 +187,11 @@ def log_density(path: Path, with_slopes: int) -> float:
 def differentiate(path: Path) -> None:
     """After `log_density` with slopes: its gradient in d, and in the smooth entries of t."""
     gradient = path.gradient
-    multiply_transposed(path.cells, path.likelihood.outputs.slopes.mean, path.pull)
+    slope = path.likelihood.outputs.slopes.mean
+    if len(path.dense):
+        add_products(path.pull, path.dense, slope)
+    else:
+        multiply_transposed(path.cells, slope, path.pull)
     copy(gradient.coefficients, path.pull)
     for c in range(len(gradient.parameters)):
         gradient.parameters[c] = dot(path.by_parameter[c], path.pull, 0, len(path.pull))
@@ -174,4 +212,5 @@ def go_back(path: Path) -> None:
     """Return theta and the effects to where the path began."""
     fill(path.change.coefficients, 0.0)
     fill(path.change.parameters, 0.0)
-    place(path)
+    copy(path.likelihood.parameters.value, path.parameter_origin)
+    place_values(path)

@@ -10,7 +10,7 @@ import numpy as np
 from countmix.families.evaluation import Inputs, LogProbabilities
 from countmix.native.jit.calls import Handle, invoke
 from countmix.native.jit.compiler import inlined, kernel, vectorised
-from countmix.native.numerics.algebra import add_scaled, copy, dot, fill
+from countmix.native.numerics.algebra import add_combination, add_products, copy, dot, fill
 from countmix.sampler.loglink.parameters import ABSENT, Parameters, prior_slope
 
 
@@ -53,8 +53,7 @@ def _refresh_spread(likelihood: Likelihood) -> None:
         likelihood.spread_built_for[k] = theta[k]
     if stale:
         fill(log_spread, theta[0])
-        for k in range(1, len(columns)):
-            add_scaled(log_spread, theta[k], columns[k], 0, len(log_spread))
+        add_combination(log_spread, theta[1:], columns[1:])
 
 
 @kernel
@@ -94,12 +93,9 @@ def add_parameter_slopes(likelihood: Likelihood, out: np.ndarray) -> None:
     """After `evaluate`: add the gradient of `l + log p(theta)`, for the parameters that have one."""
     parameters = likelihood.parameters
     spread = likelihood.outputs.slopes.spread
-    for k in range(len(parameters.columns)):
-        out[k] += dot(parameters.columns[k], spread, 0, len(spread))
+    add_products(out, parameters.columns, spread)
     if parameters.mean_exponent != ABSENT:
         out[parameters.mean_exponent] += dot(likelihood.inputs.mean_column, spread, 0, len(spread))
-    for k in range(len(parameters.zero_columns)):
-        column = parameters.zero_columns[k]
-        out[parameters.zero + k] += dot(column, parameters.zero_slope, 0, len(column))
+    add_products(out[parameters.zero :], parameters.zero_columns, parameters.zero_slope)
     for k in parameters.smooth:
         out[k] += prior_slope(parameters, k)

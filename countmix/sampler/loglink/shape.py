@@ -1,8 +1,14 @@
-"""A slice step for the parameters that have no gradient: rho, and the power and the noise's shape.
+"""Two steps for the parameters x that have no gradient: rho, and the power and the noise's shape.
 
-It moves along `loglink.path`, with d = 0 and `t = J'(x - x_start)` for their new values x. Row c of
-J is 1 at the parameter itself, and holds warm-up's regression of the smooth parameters on it.
-A bounded parameter is sliced on the probit scale, since its posterior often piles up at a bound.
+Both move along `loglink.path`, with d = 0. The entries of t are the changes in x's summaries, and in
+the smooth parameters m that `loglink.sketch` holds to suit x.
+
+Each new x needs a new table of locations, so the usual step tries only one: the end of a run of
+`loglink.sketched_chain` (the surrogate transition method; Liu, 2001). Its log acceptance ratio is
+
+    change in the path's log density - change in that chain's log target.
+
+The other is an elliptical slice step on the path's own density, which a poor sketch cannot stop.
 """
 
 from __future__ import annotations
@@ -12,101 +18,149 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.jit.calls import Call
-from countmix.native.jit.compiler import inlined, kernel
-from countmix.native.numerics.algebra import add_scaled, fill
-from countmix.native.numerics.densities import HIGH, LOW
-from countmix.native.numerics.normal import cdf, quantile
-from countmix.native.numerics.random import Stream
-from countmix.native.numerics.slicing import Slicer, retune, slice_step, slicer
-from countmix.sampler.loglink.parameters import Parameters
+from countmix.native.jit.compiler import kernel
+from countmix.native.numerics.algebra import add_scaled, copy, fill
+from countmix.native.numerics.random import Stream, uniform
+from countmix.native.numerics.slicing import Slicer, add_to_sums, along_ellipse
 from countmix.sampler.loglink.path import (
     Following,
     Path,
     aim,
     commit,
+    current_log_density,
+    go_back,
     log_density,
-    place,
     prepare_path,
 )
+from countmix.sampler.loglink.sketched_chain import (
+    SketchedChain,
+    advance,
+    prepare_chain,
+    read_point,
+    set_point,
+    wide_slicer,
+)
 from countmix.sampler.loglink.state import LogLinkState
-from countmix.sampler.run.step import Step
+from countmix.sampler.loglink.trials import (
+    Notebook,
+    blank_notebook,
+    hold_means,
+    note_start,
+    note_trial,
+)
+from countmix.sampler.run.tally import Tally, blank_tally
 
-_WIDENING = 1.2  # A short window of slow draws misses the tails.
+_ROWS_A_SKETCHED_STEP = 40  # More rows make a narrower ridge, and pay for more steps along it.
+_SKETCHED_STEPS = (12, 80)
+NOTHING, TRIALS, WITH_SECANTS = range(3)  # What warm-up keeps. The last takes one more evaluation.
 
 
 class Shape(NamedTuple):
-    """The step's state."""
+    """The state of both steps."""
 
     path: Path
-    directions: np.ndarray  # J.
-    point: np.ndarray  # x, or its probit.
-    tuning: Slicer
+    chain: SketchedChain
+    sketched_steps: int
+    first_terms: np.ndarray
+    first_likelihood: np.ndarray  # The path's log density less `log p(x)`, at the start.
+    tally: Tally  # Since the sketch was fitted.
+    learning: np.ndarray  # One integer: what is kept of each trial.
+    notebook: Notebook
+    tuning: Slicer  # Of the slice step.
 
 
-@inlined
-def _bounds(parameters: Parameters, c: int) -> tuple[float, float]:
-    densities = parameters.densities[parameters.sliced[c]]
-    return densities[LOW], densities[HIGH]
+def prepare_shape(state: LogLinkState, following: Following) -> Shape:
+    """With a flat sketch."""
+    chain = prepare_chain(state.parameters)
+    steps = np.clip(state.observations / _ROWS_A_SKETCHED_STEP, *_SKETCHED_STEPS)
+    return Shape(
+        path=prepare_path(state, following, None),
+        chain=chain,
+        sketched_steps=int(steps),
+        first_terms=np.zeros(len(chain.terms)),
+        first_likelihood=np.zeros(1),
+        tally=blank_tally(),
+        learning=np.full(1, NOTHING),
+        notebook=blank_notebook(chain.sketch, state),
+        tuning=wide_slicer(state.parameters),
+    )
 
 
 @kernel
-def _aim_at(point: np.ndarray, step: Shape) -> float:
-    """Set t for a point, and return the log Jacobian of x in it."""
-    path, parameters = step.path, step.path.likelihood.parameters
-    change = path.change.parameters
+def _begin(step: Shape) -> float:
+    """Start from the current state, and return `_exact_density` there."""
+    aim(step.path)
+    total = current_log_density(step.path)
+    if step.learning[0]:
+        note_start(step.notebook, step.path)
+    read_point(step.chain)
+    prior, jacobian = set_point(step.chain.point, step.chain)
+    copy(step.first_terms, step.chain.terms)
+    step.first_likelihood[0] = total - prior
+    return total + jacobian
+
+
+@kernel
+def _exact_density(point: np.ndarray, step: Shape) -> float:
+    chain, change = step.chain, step.path.change.parameters
+    prior, jacobian = set_point(point, chain)
     fill(change, 0.0)
-    total = 0.0
-    for c in range(len(point)):
-        x = point[c]
-        low, high = _bounds(parameters, c)
-        if high < math.inf:
-            x = low + (high - low) * cdf(point[c])
-            total -= 0.5 * point[c] * point[c]
-        distance = x - path.parameter_origin[parameters.sliced[c]]
-        add_scaled(change, distance, step.directions[c], 0, len(change))
-    return total
+    for k in range(len(chain.terms)):
+        distance = chain.terms[k] - step.first_terms[k]
+        add_scaled(change, distance, chain.sketch.parameters[k], 0, len(change))
+    for c in range(len(point)):  # The first terms are the summaries.
+        change[step.path.likelihood.parameters.sliced[c]] = chain.terms[c] - step.first_terms[c]
+    if step.learning[0] == WITH_SECANTS:
+        hold_means(step.notebook, step.path)
+    total = log_density(step.path, int(step.learning[0] > 0))
+    if step.learning[0]:
+        gain = total - prior - step.first_likelihood[0]
+        note_trial(step.notebook, step.path, step.first_terms, chain.terms, gain)
+    return total + jacobian
 
 
 @kernel
-def _target(point: np.ndarray, step: Shape) -> float:
-    return _aim_at(point, step) + log_density(step.path, 0)
+def offer_shape(rng: Stream, step: Shape) -> None:
+    """One offer from the sketch."""
+    gain = -_begin(step)
+    gain -= advance(rng, step.chain, step.sketched_steps)
+    gain += _exact_density(step.chain.point, step)
+    step.tally.offers[0] += 1.0
+    if math.log(uniform(rng)) < gain:
+        step.tally.accepted[0] += 1.0
+        commit(step.path)
+    else:
+        go_back(step.path)
+        read_point(step.chain)
+    add_to_sums(step.tuning, step.chain.point)
 
 
 @kernel
-def draw_shape(rng: Stream, step: Shape) -> None:
+def slice_shape(rng: Stream, step: Shape) -> None:
     """One slice step."""
-    path, parameters = step.path, step.path.likelihood.parameters
-    aim(path)
-    for c in range(len(step.point)):
-        x = parameters.value[parameters.sliced[c]]
-        low, high = _bounds(parameters, c)
-        step.point[c] = quantile((x - low) / (high - low)) if high < math.inf else x
-    current = _aim_at(step.point, step) + place(path) + path.likelihood.current.total[0]
-    slice_step(rng, step.tuning, _target, step, step.point, current)
-    commit(path)
+    along_ellipse(rng, step.tuning, _exact_density, step, step.chain.point, _begin(step))
+    commit(step.path)
 
 
-class DrawShape(Step):
-    """Target: the posterior along that line. Nothing is integrated out or left stale."""
+class Errand(NamedTuple):
+    """What `wander` is to do. Each is one number."""
 
-    def __init__(self, state: LogLinkState, following: Following, directions: np.ndarray) -> None:
-        self.rng = state.rng
-        sd = min(0.6, 12 / math.sqrt(len(state.predictor.fitted)))
-        self.shape = Shape(
-            path=prepare_path(state, following, None),
-            directions=directions,
-            point=np.zeros(len(directions)),
-            tuning=slicer(np.full(len(directions), sd)),
-        )
+    heat: np.ndarray
+    steps: np.ndarray
+    probes: np.ndarray
 
-    def calls(self) -> list[Call]:
-        return [Call(draw_shape, self.rng, self.shape)]
 
-    def retune(self) -> None:
-        tuning = self.shape.tuning
-        had_draws = tuning.draws[0] > 0
-        retune(tuning)
-        if had_draws and tuning.ellipses[0]:
-            tuning.root[:] *= _WIDENING
-            tuning.ellipses[0] = min(len(tuning.mean), 2)
+@kernel
+def wander(rng: Stream, step: Shape, errand: Errand) -> None:
+    """For warm-up: run the sketched chain, and then try some shapes. The state does not change."""
+    learning = step.learning[0]
+    step.learning[0] = WITH_SECANTS
+    _begin(step)
+    step.chain.heat[0] = errand.heat[0]
+    advance(rng, step.chain, errand.steps[0])
+    for _ in range(errand.probes[0]):
+        advance(rng, step.chain, step.sketched_steps)
+        _exact_density(step.chain.point, step)
+    step.chain.heat[0] = 1.0
+    step.learning[0] = learning
+    go_back(step.path)

@@ -35,6 +35,7 @@ class LogLinkState:
         self.rng = stream(seed)
         self.serial = residual.lags is not None
         rows = len(residual.counts)
+        self.observations = rows if residual.frequency is None else residual.frequency.sum()
         self.predictor = LinearPredictor(arrays, np.zeros(rows), self.rng, self.generator, room)
         self.predictor.fitted += np.log(residual.exposure)
         self.parameters = blank_parameters(arrays)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.jit.calls import Call, run
+from countmix.native.jit.calls import Call
 from countmix.native.jit.compiler import kernel, vectorised
 from countmix.native.numerics.algebra import copy, fill
 from countmix.native.numerics.sparse import add_row
@@ -33,6 +33,7 @@ class Quadratic(NamedTuple):
     anchor: np.ndarray
     at_anchor: RowLikelihood  # W and g0.
     here: RowLikelihood  # The same W, and g at the chain's own eta, after `move_to`.
+    is_serial: int  # If 0, W is diagonal.
 
 
 @kernel
@@ -42,9 +43,9 @@ def move_to(quadratic: Quadratic, fitted: np.ndarray) -> None:
     gradient = quadratic.here.gradient
     for i in range(len(fitted)):
         gradient[i] = fixed.gradient[i] - fixed.diagonal[i] * (fitted[i] - anchor[i])
-    for i in range(1, len(fitted)):
+    for i in range(1, len(fitted) if quadratic.is_serial else 0):
         gradient[i] -= fixed.off_diagonal[i] * (fitted[i - 1] - anchor[i - 1])
-    for i in range(1, len(fitted)):
+    for i in range(1, len(fitted) if quadratic.is_serial else 0):
         gradient[i - 1] -= fixed.off_diagonal[i] * (fitted[i] - anchor[i])
 
 
@@ -110,32 +111,48 @@ class Surrogate:
         self.factor = factor
         at_anchor = flat_likelihood(rows)
         here = at_anchor._replace(gradient=np.zeros(rows))
-        self.quadratic = Quadratic(anchor=np.zeros(rows), at_anchor=at_anchor, here=here)
+        self.quadratic = Quadratic(
+            anchor=np.zeros(rows),
+            at_anchor=at_anchor,
+            here=here,
+            is_serial=predictor.arrays.residual.lags is not None,
+        )
         self._gram = np.zeros_like(predictor.system.gram)
-        self._level_precision = np.zeros_like(factor.evidence.effects.precision) if factor else None
+        self.level_precision = np.zeros_like(factor.evidence.effects.precision) if factor else None
+        cells, system = predictor.cells, predictor.system
+        move = Call(move_to, self.quadratic, predictor.fitted)
+        self._level_calls = [move]
+        self._assembling = [move, Call(assemble, here, cells, system)]
+        self._elimination = []
+        if factor:
+            own = (factor.levels, factor.cross)
+            self._level_calls.append(
+                Call(
+                    _set_levels, here.gradient, self.level_precision, factor.levels, factor.evidence
+                )
+            )
+            self._assembling.append(Call(gather, here, cells, *own, factor.evidence))
+            self._elimination.append(Call(eliminate, *own, factor.effects, factor.evidence, system))
 
     def set(self, anchor: np.ndarray, at_anchor: RowLikelihood) -> None:
         """Leaves the system and the factor's evidence ready for a Gibbs step under q."""
         predictor, factor, own = self.predictor, self.factor, self.quadratic
         own.anchor[:] = anchor
-        for mine, given in zip(own.at_anchor, at_anchor, strict=True):
-            mine[:] = given
+        own.at_anchor.diagonal[:] = at_anchor.diagonal
+        own.at_anchor.gradient[:] = at_anchor.gradient
+        if own.is_serial:  # Zeros that are never written take no memory.
+            own.at_anchor.off_diagonal[:] = at_anchor.off_diagonal
         if factor and factor.cuts_series:
             own.at_anchor.off_diagonal[1:-1][np.diff(factor.grouping.level) != 0] = 0.0
-        run(move_to, own, predictor.fitted)
-        run(assemble, own.here, predictor.cells, predictor.system)
+        for call in self._assembling:
+            call()
         self._gram[:] = predictor.system.gram
-        if factor and self._level_precision is not None:
-            run(gather, own.here, predictor.cells, factor.levels, factor.cross, factor.evidence)
-            self._level_precision[:] = factor.evidence.effects.precision
+        if factor and self.level_precision is not None:
+            self.level_precision[:] = factor.evidence.effects.precision
 
     def level_calls(self) -> list[Call]:
         """Set g, and the likelihood of each of the factor's effects given all else."""
-        calls = [Call(move_to, self.quadratic, self.predictor.fitted)]
-        if factor := self.factor:
-            own = (self._level_precision, factor.levels, factor.evidence)
-            calls.append(Call(_set_levels, self.quadratic.here.gradient, *own))
-        return calls
+        return list(self._level_calls)
 
     def system_calls(self, with_score: bool) -> list[Call]:
         """Those, and G with the factor integrated out; r is right only `with_score`."""
@@ -148,7 +165,4 @@ class Surrogate:
 
     def elimination(self) -> list[Call]:
         """Integrate the factor out of G and r."""
-        if not (factor := self.factor):
-            return []
-        own = (factor.levels, factor.cross, factor.effects, factor.evidence)
-        return [Call(eliminate, *own, self.predictor.system)]
+        return list(self._elimination)

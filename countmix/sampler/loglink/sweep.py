@@ -2,50 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from countmix.native.jit.calls import Call
-from countmix.native.numerics.densities import T
 from countmix.sampler.loglink.alternation import with_levels
-from countmix.sampler.loglink.centred import DrawGivenEffects
-from countmix.sampler.loglink.discrete import DrawDiscreteClusters
+from countmix.sampler.loglink.factor_steps import DrawFactor, TradeWithLevels
 from countmix.sampler.loglink.hamiltonian import MoveCoefficients
-from countmix.sampler.loglink.levels import DrawLevels
 from countmix.sampler.loglink.monotone import DrawMonotoneSd
 from countmix.sampler.loglink.noise import DrawNoise
 from countmix.sampler.loglink.path import no_following, prepare_path
-from countmix.sampler.loglink.shape import DrawShape
+from countmix.sampler.loglink.shape_step import DrawShape
 from countmix.sampler.loglink.smoothness import DrawSmoothness
 from countmix.sampler.loglink.state import LogLinkState
-from countmix.sampler.loglink.surrogate import Surrogate
 from countmix.sampler.loglink.tails import WalkTails
-from countmix.sampler.loglink.whitened import DrawWhitenedScales
-from countmix.sampler.run.step import Step, calls_of
+from countmix.sampler.loglink.watched import Watched, centred_coefficients, variances
+from countmix.sampler.run.schedule import InRotation, Sometimes
+from countmix.sampler.run.step import Step
 
-
-class DrawFactor(Step):
-    """Target: `p(one factor | all else)`. Its levels' surrogate is found once for all its steps."""
-
-    def __init__(self, state: LogLinkState, surrogate: Surrogate) -> None:
-        factor = surrogate.factor
-        assert factor
-        self.surrogate = surrogate
-        self.factor = factor
-        self.levels = DrawLevels(state, factor)
-        self.scales = DrawWhitenedScales(state, factor)
-        self.centred = DrawGivenEffects(state.rng, factor)
-        self.discrete = DrawDiscreteClusters(state, factor)
-
-    def calls(self) -> list[Call]:
-        has_deviations = not (self.factor.discrete and self.factor.clustered)
-        distribution = self.centred if has_deviations else self.discrete
-        return self.surrogate.level_calls() + calls_of([self.levels, distribution, self.scales])
-
-    def retune(self) -> None:
-        self.scales.retune()
+_FACTORS_TIME = 4.8
+_COEFFICIENTS_TIME = 3.0  # People publish their intervals.
 
 
 @dataclass
@@ -53,12 +31,13 @@ class Part:
     """Steps that take their turns together."""
 
     steps: Sequence[Step]
-    watched: list[np.ndarray]  # Vectors that they move; or a factor's effects, for their scatter.
-    turns: int = 1
+    watched: Sequence[Watched]  # What they move.
+    target_time: float = 4.0  # The autocorrelation time to bring the slowest of that down to.
+    turns: float = 1
 
 
 class Sweep:
-    """Warm-up writes `following`, `root` and `directions`, which the steps read, and the turns."""
+    """Warm-up writes `following`, `root` and `newton`, which the steps read, and the turns."""
 
     def __init__(self, state: LogLinkState) -> None:
         self.state = state
@@ -66,7 +45,7 @@ class Sweep:
         identity = np.eye(len(parameters.value))
         self.following = no_following(state)
         self.root = 0.1 * identity[parameters.smooth]  # See `loglink.hamiltonian`.
-        self.directions = identity[parameters.sliced]  # See `loglink.shape`.
+        self.newton = np.zeros_like(identity)  # See `loglink.shape_step`.
         self.moves = [
             MoveCoefficients(state, surrogate, self.following, self.root)
             for surrogate in (
@@ -74,36 +53,62 @@ class Sweep:
             )
         ]
         self.noise = [DrawNoise(state)] if state.serial else []
-        self.parts = []
-        if self.moves:
-            moved = [predictor.system.value, parameters.value[: len(parameters.columns)]]
-            moved.append(parameters.value[parameters.zero :])
-            has_tails = parameters.densities[:, T].any()
-            tails = [WalkTails(state, self.following, self.root)] if has_tails else []
-            self.parts.append(Part([*self.moves, *tails], moved))
-        if len(self.directions):
-            shape = DrawShape(state, self.following, self.directions)
-            self.parts.append(Part([with_levels(state, shape)], [shape.shape.point]))
-        for own in predictor.blocks:
+        self.tails = WalkTails(state, self.following) if len(parameters.student) else None
+        self.shape = (
+            DrawShape(state, self.following, self.newton) if len(parameters.sliced) else None
+        )
+        self.parts = [*self._coefficient_parts(), *self._shape_parts(), *self._smooth_parts()]
+        self.parts += self._factor_parts()
+        if self.noise:
+            self.parts.append(Part(self.noise, [Watched(parameters.value[parameters.rho :][:1])]))
+
+    def _coefficient_parts(self) -> list[Part]:
+        if not self.moves:
+            return []
+        parameters = self.state.parameters
+        first = 1 if self.shape else 0  # The spread itself follows a shape, and is as slow as that.
+        watched = [
+            centred_coefficients(self.state.predictor),
+            Watched(parameters.value[first : len(parameters.columns)]),
+            Watched(parameters.value[parameters.zero :]),
+        ]
+        tails = [self.tails] if self.tails else []
+        return [Part([InRotation(self.moves), *tails], watched, _COEFFICIENTS_TIME)]
+
+    def _shape_parts(self) -> list[Part]:
+        if not self.shape:
+            return []
+        parameters = self.state.parameters
+        watched = Watched(parameters.value[parameters.sliced[0] : parameters.zero])
+        return [Part([with_levels(self.state, self.shape)], [watched])]
+
+    def _smooth_parts(self) -> list[Part]:
+        state = self.state
+        parts = []
+        for own in state.predictor.blocks:
             path = self.moves[0].hamiltonian.path
             steps: list[Step] = [DrawSmoothness(state, state.surrogates[0], path, own.smooth)]
             if own.block.order:
                 path = prepare_path(state, self.following, None)
                 steps.append(DrawMonotoneSd(state.rng, own.smooth, path))
-            self.parts.append(Part(steps, [own.smooth.value]))
-        if predictor.factors:
-            factors = [
-                DrawFactor(state, surrogate) for surrogate in state.surrogates if surrogate.factor
-            ]
-            effects = [factor.effects.value for factor in predictor.factors]
-            self.parts.append(Part([*factors, *predictor.interweavings], effects))
-        if self.noise:
-            self.parts.append(Part(self.noise, [parameters.value[parameters.rho :][:1]]))
+            parts.append(Part(steps, [Watched(own.smooth.value)]))
+        return parts
+
+    def _factor_parts(self) -> list[Part]:
+        state, predictor = self.state, self.state.predictor
+        steps = {own.factor: DrawFactor(state, own) for own in state.surrogates if own.factor}
+        nested = [TradeWithLevels(own, steps[own.inner]) for own in predictor.interweavings]
+        watched = [variances(factor.effects) for factor in predictor.factors]
+        return [Part([*steps.values(), *nested], watched, _FACTORS_TIME)] if steps else []
 
     @property
     def steps(self) -> list[Step]:
-        """In rounds. A part joins as many as it has turns."""
-        rounds = range(max((part.turns for part in self.parts), default=0))
-        return [
-            step for k in rounds for part in self.parts if k < part.turns for step in part.steps
-        ]
+        """In rounds. A part joins as many as it has turns, and the last perhaps only sometimes."""
+        steps: list[Step] = []
+        for done in range(math.ceil(max((part.turns for part in self.parts), default=0))):
+            for part in self.parts:
+                if part.turns >= done + 1:
+                    steps += part.steps
+                elif part.turns > done:
+                    steps.append(Sometimes(part.steps, part.turns - done))
+        return steps

@@ -6,7 +6,9 @@ deviation given its atom. In terms of the scales x and all the v, the posterior 
 
     p(x) evidence(x) N(v; 0, I) exp(l(eta) - q(eta)),      at the eta that x and v imply.
 
-Where q is exact, a slice step in x is the collapsed update of `random.scales`.
+Where q is exact, a slice step in x is the collapsed update of `random.scales`. So where q is good,
+a reversible slice step on `p(x) evidence(x)` alone makes an offer, which takes one evaluation. Its
+log acceptance ratio is the change in `l - q`. Where few are accepted, the whole target is sliced.
 """
 
 from __future__ import annotations
@@ -19,8 +21,14 @@ import numpy as np
 from countmix.native.jit.calls import Call
 from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import copy
-from countmix.native.numerics.random import Stream
-from countmix.native.numerics.slicing import retune, slice_step
+from countmix.native.numerics.random import Stream, uniform
+from countmix.native.numerics.slicing import (
+    add_to_sums,
+    along_ellipse,
+    along_line,
+    retune,
+    slice_step,
+)
 from countmix.sampler.loglink.levels import set_trial
 from countmix.sampler.loglink.rows import Likelihood, adopt, evaluate
 from countmix.sampler.loglink.state import LogLinkState
@@ -34,8 +42,15 @@ from countmix.sampler.random.effects import (
 from countmix.sampler.random.evidence import Conditional, condition, log_likelihood, whiten
 from countmix.sampler.random.factor import Factor
 from countmix.sampler.random.levels import Levels
-from countmix.sampler.random.scales import Scales, log_density
+from countmix.sampler.random.scales import Scales, log_density, set_roots
+from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step
+from countmix.sampler.run.tally import Tally, blank_tally
+
+_RELIABLE = 0.75
+_RATE_IF_RELIABLE = 0.34  # The step given the effects then mixes well by itself.
+_FEWEST_OFFERS = 20
+_FAIR_ACCEPTANCE = 0.55
 
 
 class Whitened(NamedTuple):
@@ -48,6 +63,8 @@ class Whitened(NamedTuple):
     scales: Scales
     atom: np.ndarray
     deviation: np.ndarray
+    before: np.ndarray  # x at the start of an offer.
+    atom_before: np.ndarray
 
 
 def prepare_whitened(state: LogLinkState, factor: Factor) -> Whitened:
@@ -60,6 +77,8 @@ def prepare_whitened(state: LogLinkState, factor: Factor) -> Whitened:
         scales=factor.scales,
         atom=np.zeros_like(factor.effects.atom),
         deviation=np.zeros_like(factor.effects.value),
+        before=np.zeros_like(factor.scales.value),
+        atom_before=np.zeros_like(factor.effects.atom),
     )
 
 
@@ -160,6 +179,35 @@ def draw_whitened_scales(rng: Stream, step: Whitened) -> None:
     keep_effects(step)
 
 
+@kernel
+def offer_whitened_scales(rng: Stream, step: Whitened, tally: Tally) -> None:
+    """One offer."""
+    scales, effects = step.scales, step.effects
+    given = (scales, effects, step.evidence)
+    current = log_density(scales.value, given)
+    find_white(step)
+    copy(step.before, scales.value)
+    copy(step.atom_before, effects.atom)
+    gain = surrogate_of_effects(step) - step.likelihood.current.total[0]
+    if scales.tuning.ellipses[0]:
+        for _ in range(scales.tuning.ellipses[0]):
+            current = along_ellipse(rng, scales.tuning, log_density, given, scales.value, current)
+    else:  # A pass over all axes in order would not be reversible.
+        axis = int(uniform(rng) * len(scales.value))
+        along_line(rng, scales.tuning, log_density, given, scales.value, current, axis)
+    colour(step)
+    tally.offers[0] += 1.0
+    if math.log(uniform(rng)) < gain + remainder(step):
+        tally.accepted[0] += 1.0
+        keep_effects(step)
+    else:
+        copy(scales.value, step.before)
+        copy(effects.atom, step.atom_before)
+        copy(effects.value, step.levels.in_rows)
+        set_roots(scales.value, scales, effects)
+    add_to_sums(scales.tuning, scales.value)
+
+
 class DrawWhitenedScales(Step):
     """Target: `p(scales | v, labels, all else)`, as above. It leaves nothing stale.
 
@@ -169,10 +217,26 @@ class DrawWhitenedScales(Step):
     def __init__(self, state: LogLinkState, factor: Factor) -> None:
         self.state = state
         self.factor = factor
+        self.tally = blank_tally()
+        self.spare = True  # Whether to save evaluations.
+
+    def _is_well_measured(self) -> bool:
+        """Whether the counts say far more of most effects than their distribution does."""
+        effects = self.factor.effects
+        variance = np.sum(effects.spread**2, axis=1)
+        signal = self.factor.evidence.effects.precision.diagonal(axis1=1, axis2=2) * variance
+        return np.mean(signal / (1 + signal), axis=0).min() > _RELIABLE
 
     def calls(self) -> list[Call]:
-        whitened = prepare_whitened(self.state, self.factor)
-        return [Call(draw_whitened_scales, self.state.rng, whitened)]
+        rng, whitened = self.state.rng, prepare_whitened(self.state, self.factor)
+        if not self.spare or self.factor.discrete:
+            return [Call(draw_whitened_scales, rng, whitened)]
+        call = Call(offer_whitened_scales, rng, whitened, self.tally)
+        return at_rate([call], _RATE_IF_RELIABLE if self._is_well_measured() else 1)
 
     def retune(self) -> None:
-        retune(self.factor.scales.tuning)
+        tuning = self.factor.scales.tuning
+        if self.tally.offers[0] >= _FEWEST_OFFERS:
+            is_fair = self.tally.take() > _FAIR_ACCEPTANCE
+            self.spare = is_fair or not tuning.ellipses[0]  # Before ellipses, q is still rough.
+        retune(tuning)

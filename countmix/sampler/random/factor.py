@@ -79,3 +79,10 @@ class Factor:
         if self.clustered and self._between and system:
             calls.append(Call(draw_between, rng, self._between, effects, evidence, system))
         return [*calls, Call(state.draw_effects, rng, effects, evidence)]
+
+    def labelled_calls(self, rng: Stream) -> list[Call]:
+        """The same, but with the labels held."""
+        effects, evidence = self.effects, self.evidence
+        atoms = [Call(state.draw_atoms, rng, effects, evidence)] if self.clustered else []
+        scales = Call(draw_scales, rng, self.scales, effects, evidence)
+        return [scales, *atoms, Call(state.draw_effects, rng, effects, evidence)]

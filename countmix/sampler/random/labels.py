@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.random import Stream, choice, gamma, normal
+from countmix.native.numerics.quick import exp_below_zero
+from countmix.native.numerics.random import Stream, choice, gamma, normal, uniform
 from countmix.sampler.random.effects import Effects, FactorEvidence
 from countmix.sampler.random.evidence import condition, draw_deviation, explained, log_likelihood
 
@@ -39,9 +40,9 @@ def draw_labels(rng: Stream, effects: Effects, evidence: FactorEvidence, odds: n
             else:
                 best = max(best, odds[k])
         for k in range(used):
-            odds[k] = size[k] * math.exp(odds[k] - best) if size[k] > 0 else 0.0
+            odds[k] = size[k] * exp_below_zero(odds[k] - best)
         if free < slots:
-            odds[free] = effects.alpha * shrinkage * math.exp(alone - best)
+            odds[free] = effects.alpha * shrinkage * exp_below_zero(alone - best)
         k = choice(rng, odds, max(used, min(free + 1, slots)))
         if size[k] == 0:
             draw_deviation(rng, conditional, 1.0, effects.atom, k)
@@ -68,8 +69,7 @@ def draw_sticks(rng: Stream, effects: Effects, tail: np.ndarray) -> None:
             weight[k] = gamma(rng, float(effects.size[k]))
             total += weight[k]
             continue
-        broken = gamma(rng, 1.0)
-        weight[k] = rest * broken / (broken + gamma(rng, effects.alpha))
+        weight[k] = -rest * math.expm1(math.log(uniform(rng)) / effects.alpha)
         rest -= weight[k]
         last_free = k
         for a in range(size - 1, -1, -1):

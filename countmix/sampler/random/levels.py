@@ -58,9 +58,9 @@ def index_levels(grouping: Grouping) -> Levels:
     """Sort the rows by level."""
     start = np.append(0, np.bincount(grouping.level, minlength=grouping.levels).cumsum())
     return Levels(
-        of_row=grouping.level.astype(np.uint32),
+        of_row=grouping.short_level,
         values=np.ascontiguousarray(grouping.values),
-        rows=np.argsort(grouping.level, kind="stable").astype(np.uint32),
+        rows=grouping.rows_by_level,
         start=start.astype(np.uint32),
         in_rows=np.zeros((grouping.levels, grouping.values.shape[1])),
     )

@@ -171,12 +171,15 @@ class Interweave(Step):
         self.nesting = nesting
         self.inner = inner
         self.outer = outer
+        self.with_clusters = True  # Whether the outer labels and weights are drawn too.
 
     def calls(self) -> list[Call]:
         inner, outer = (Part(f.effects, f.scales, f.levels) for f in (self.inner, self.outer))
         return [
             Call(gather_totals, self.nesting, inner.effects, outer.effects),
             Call(trade_variance, self.rng, self.nesting, inner, outer, self.outer.evidence),
-            *self.outer.gibbs_calls(self.rng),
+            *(self.outer.gibbs_calls if self.with_clusters else self.outer.labelled_calls)(
+                self.rng
+            ),
             Call(restore_totals, self.nesting, inner, outer),
         ]

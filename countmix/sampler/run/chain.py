@@ -11,6 +11,7 @@ import numpy as np
 
 from countmix.design.arrays import Arrays
 from countmix.native.jit.calls import Program
+from countmix.native.memory import release_freed
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.sampler.adaptation.latent import LatentSampler
 from countmix.sampler.adaptation.loglink import LogLinkSampler
@@ -80,6 +81,7 @@ class Chain:
         self._room = room
         self._sampler = kind(arrays, np.random.SeedSequence(run.seed, spawn_key=(number,)), room)
         self._sampler.warm_up(run.warmup, _Batches(report))
+        release_freed(len(arrays.cell))
         self._sweep = calls_of(self._sampler.steps())
         self._drawn = 0
         self._tail_sums: dict[str, float] = {}
@@ -157,6 +159,8 @@ def run_chain(
         else:
             chain, draws = _going_on(arrays, leg.run, number, paused, report)
     if not leg.more_may_follow and _is_too_large(chain, arrays, leg.run):
+        del chain
+        release_freed(len(arrays.cell))
         return Recipe(int(draws["room"][0]), leg.run.draws), draws
     return chain, draws
 

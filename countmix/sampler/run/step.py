@@ -19,10 +19,16 @@ class Step(ABC):
     def calls(self) -> list[Call]:
         """The kernels of one transition, in order."""
 
+    def set_adapting(self, adapting: bool) -> None:  # noqa: B027
+        """Warm-up begins, or ends."""
+
+    def learn(self, sweeps: int) -> None:  # noqa: B027
+        """Adapt what cannot wait for `retune`. Warm-up calls it after each few sweeps."""
+
     def retune(self) -> None:  # noqa: B027
         """Adapt to the draws since the last call. With no new draws, it does nothing."""
 
-    def work_harder(self, times: int) -> int:
+    def work_harder(self, times: float) -> float:
         """Prepare to mix this many times faster, and return the turns a sweep that that needs."""
         return times
 

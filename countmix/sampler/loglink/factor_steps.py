@@ -1,0 +1,60 @@
+"""The steps of one factor under the log link, and of two that are nested."""
+
+from __future__ import annotations
+
+from countmix.native.jit.calls import Call
+from countmix.sampler.loglink.centred import DrawGivenEffects
+from countmix.sampler.loglink.discrete import DrawDiscreteClusters
+from countmix.sampler.loglink.levels import DrawLevels
+from countmix.sampler.loglink.state import LogLinkState
+from countmix.sampler.loglink.surrogate import Surrogate
+from countmix.sampler.loglink.whitened import DrawWhitenedScales
+from countmix.sampler.random.nested import Interweave
+from countmix.sampler.run.step import Step, calls_of
+
+_SLOW = 2.5
+
+
+class DrawFactor(Step):
+    """Target: `p(one factor | all else)`. Its levels' surrogate is found once for all its steps."""
+
+    def __init__(self, state: LogLinkState, surrogate: Surrogate) -> None:
+        factor = surrogate.factor
+        assert factor
+        self.surrogate = surrogate
+        self.factor = factor
+        self.levels = DrawLevels(state, factor)
+        self.scales = DrawWhitenedScales(state, factor)
+        self.centred = DrawGivenEffects(state.rng, factor)
+        self.discrete = DrawDiscreteClusters(state, factor)
+
+    def calls(self) -> list[Call]:
+        has_deviations = not (self.factor.discrete and self.factor.clustered)
+        distribution = self.centred if has_deviations else self.discrete
+        return self.surrogate.level_calls() + calls_of([self.levels, distribution, self.scales])
+
+    def retune(self) -> None:
+        self.scales.retune()
+
+    def work_harder(self, times: float) -> float:
+        """Clusters and scales that were spared may be what is slow."""
+        if times > _SLOW:
+            self.centred.turns = self.factor.cluster_turns
+            self.scales.spare = False
+        return times
+
+
+class TradeWithLevels(Step):
+    """The steps of `Interweave`, with the outer labels held, on either side of the inner levels'.
+
+    The trade holds the inner totals, so a second one gains nothing until they are drawn again.
+    """
+
+    def __init__(self, interweaving: Interweave, inner: DrawFactor) -> None:
+        interweaving.with_clusters = False
+        self.interweaving = interweaving
+        self.inner = inner
+
+    def calls(self) -> list[Call]:
+        trade = self.interweaving.calls()
+        return [*trade, *self.inner.surrogate.level_calls(), *self.inner.levels.calls(), *trade]

@@ -1,0 +1,102 @@
+"""The step that runs `loglink.shape`, and how warm-up teaches it its sketch."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from countmix.native.jit.calls import Call
+from countmix.native.numerics.slicing import forget, retune
+from countmix.sampler.loglink.path import Following
+from countmix.sampler.loglink.shape import (
+    NOTHING,
+    TRIALS,
+    WITH_SECANTS,
+    Errand,
+    offer_shape,
+    prepare_shape,
+    slice_shape,
+    wander,
+)
+from countmix.sampler.loglink.sketch_fit import refit
+from countmix.sampler.loglink.state import LogLinkState
+from countmix.sampler.run.schedule import at_rate
+from countmix.sampler.run.step import Step
+
+_LARGE = 3000  # With more observations, the shape may have several modes that are far apart.
+_PROBES, _PROBES_IF_LARGE = 3, 8  # Each time that it learns.
+_HEAT_POWERS = (0.3, 1.2)  # Some probes stay near the modes that are known, and some go far.
+_EXPLORING_STEPS = 250
+_FEWEST_OFFERS, _MOST_OFFERS = 20, 80  # Between two fits of the sketch.
+_FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.3, 0.15
+_SLICE_RATE, _SLICE_RATE_IF_POOR = 0.125, 2.0
+_FEWEST_TO_TUNE = 100
+_WIDENING = 1.2  # A short window of slow draws misses the tails.
+
+
+class DrawShape(Step):
+    """Target: the posterior along the shape's path. Nothing is integrated out or left stale.
+
+    Warm-up writes `newton`, which turns a gradient in theta into a step.
+    """
+
+    def __init__(self, state: LogLinkState, following: Following, newton: np.ndarray) -> None:
+        self.state = state
+        self.newton = newton
+        self.shape = prepare_shape(state, following)
+        self.slice_rate = _SLICE_RATE
+        self._is_large = state.observations > _LARGE
+        self._acceptances: list[float] = []
+        self._errand = Errand(
+            heat=np.ones(1), steps=np.zeros(1, np.int64), probes=np.zeros(1, np.int64)
+        )
+        self._offer = Call(offer_shape, state.rng, self.shape)
+        self._slice = Call(slice_shape, state.rng, self.shape)
+        self._wander = Call(wander, state.rng, self.shape, self._errand)
+
+    def calls(self) -> list[Call]:
+        return [self._offer, *at_rate([self._slice], self.slice_rate)]
+
+    def set_adapting(self, adapting: bool) -> None:
+        kept = TRIALS if self._is_large else WITH_SECANTS
+        self.shape.learning[0] = kept if adapting else NOTHING
+
+    def _send(self, heat: float, steps: int, probes: int) -> None:
+        self._errand.heat[0] = heat
+        self._errand.steps[0] = steps
+        self._errand.probes[0] = probes
+        self._wander()
+
+    def _probe(self, sweeps: int) -> None:
+        """Try shapes that would seldom be offered. The more rows, the further out a sketch may be."""
+        heat = np.clip(0.35 * (250 / self.state.observations) ** 0.4, 0.05, 0.4)
+        heat **= self.state.generator.uniform(*_HEAT_POWERS)
+        probes = _PROBES_IF_LARGE if self._is_large else _PROBES
+        self._send(heat, steps=0, probes=min(probes, 2 * sweeps))
+
+    def learn(self, sweeps: int) -> None:
+        """Refit the sketch now and then, and soon if its offers fail."""
+        self._probe(sweeps)
+        tally, chain = self.shape.tally, self.shape.chain
+        is_fair = tally.accepted[0] > _FAIR_ACCEPTANCE * tally.offers[0]
+        if tally.offers[0] < (_MOST_OFFERS if is_fair else _FEWEST_OFFERS):
+            return
+        self._acceptances.append(tally.take())
+        refit(chain.sketch, self.shape.notebook.trials, self.newton, self.state.observations)
+        forget(chain.tuning)
+        self._send(heat=1.0, steps=_EXPLORING_STEPS, probes=0)
+        retune(chain.tuning)
+
+    def retune(self) -> None:
+        tuning = self.shape.tuning
+        if tuning.draws[0] >= _FEWEST_TO_TUNE:
+            is_poor = max(self._acceptances[-3:], default=0.0) < _POOR_ACCEPTANCE
+            self.slice_rate = _SLICE_RATE_IF_POOR if is_poor else _SLICE_RATE
+            retune(tuning)
+            tuning.root[:] *= _WIDENING
+        forget(tuning)
+
+    def work_harder(self, times: float) -> float:
+        """With more offers, and no more slices unless the offers are poor."""
+        if self.slice_rate < 1:
+            self.slice_rate /= times
+        return times

@@ -1,0 +1,178 @@
+"""A reversible chain for the shape x that reads only the sketch, and so costs no pass over the rows.
+
+A bounded parameter moves on the probit scale, since its posterior often piles up at a bound. With d
+the depth of the sketch's s below its peak, and a heat h that is 1 except in probes, the target is
+
+    log p(x) + log Jacobian - nu log(1 + h d / nu).
+
+Its tails are heavier than s, so that offers reach what the sketch underrates.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.algebra import copy, dot
+from countmix.native.numerics.densities import CENTRE, HIGH, LOW, log_prior
+from countmix.native.numerics.normal import cdf, quantile
+from countmix.native.numerics.random import Stream, normal, uniform
+from countmix.native.numerics.slicing import Slicer, add_to_sums, along_ellipse, slicer
+from countmix.sampler.loglink.parameters import Parameters, summarise
+from countmix.sampler.loglink.sketch import Sketch, fill_terms, flat_sketch
+
+_NU = 7.0
+_ELLIPSE_SHARE = 0.4
+_WIDEST_STRIDE, _NARROWEST_STRIDE = 2.0, 0.35
+
+
+class SketchedChain(NamedTuple):
+    """It writes x into theta."""
+
+    parameters: Parameters
+    sketch: Sketch
+    point: np.ndarray  # x, or its probit.
+    trial: np.ndarray
+    terms: np.ndarray  # The sketch's, at the point that was last set.
+    heat: np.ndarray  # One number.
+    tuning: Slicer
+
+
+def wide_slicer(parameters: Parameters) -> Slicer:
+    """About as wide as the prior."""
+    priors = parameters.densities[parameters.sliced]
+    tuning = slicer(np.ones(len(priors)))
+    tuning.mean[:] = np.where(priors[:, HIGH] < math.inf, 0.0, priors[:, CENTRE])
+    return tuning
+
+
+def prepare_chain(parameters: Parameters) -> SketchedChain:
+    """With a flat sketch."""
+    sketch = flat_sketch(parameters)
+    return SketchedChain(
+        parameters=parameters,
+        sketch=sketch,
+        point=np.zeros(len(parameters.sliced)),
+        trial=np.zeros(len(parameters.sliced)),
+        terms=np.zeros(len(sketch.likelihood)),
+        heat=np.ones(1),
+        tuning=wide_slicer(parameters),
+    )
+
+
+@inlined
+def _bounds(parameters: Parameters, c: int) -> tuple[float, float]:
+    densities = parameters.densities[parameters.sliced[c]]
+    return densities[LOW], densities[HIGH]
+
+
+@kernel
+def _coordinate(parameters: Parameters, c: int, x: float) -> float:
+    """NaN outside the bounds."""
+    low, high = _bounds(parameters, c)
+    if high == math.inf:
+        return x
+    return quantile((x - low) / (high - low)) if low < x < high else math.nan
+
+
+@kernel
+def read_point(chain: SketchedChain) -> None:
+    """From theta."""
+    parameters = chain.parameters
+    for c in range(len(chain.point)):
+        chain.point[c] = _coordinate(parameters, c, parameters.value[parameters.sliced[c]])
+
+
+@kernel
+def _set_summaries(point: np.ndarray, parameters: Parameters) -> float:
+    """Set x and z. Returns the log Jacobian of x in the point."""
+    jacobian = 0.0
+    for c in range(len(point)):
+        x = point[c]
+        low, high = _bounds(parameters, c)
+        if high < math.inf:
+            x = low + (high - low) * cdf(point[c])
+            jacobian -= 0.5 * point[c] * point[c]
+        parameters.value[parameters.sliced[c]] = x
+    summarise(parameters)
+    return jacobian
+
+
+@kernel
+def set_point(point: np.ndarray, chain: SketchedChain) -> tuple[float, float]:
+    """Set x and the terms. Returns `log p(x)`, and the log Jacobian of x in the point."""
+    parameters = chain.parameters
+    jacobian = _set_summaries(point, parameters)
+    fill_terms(chain.sketch, parameters, chain.terms)
+    prior = 0.0
+    for at in parameters.sliced:
+        prior += log_prior(parameters.densities, at, parameters.value[at])
+    return prior, jacobian
+
+
+@kernel
+def sketched_density(point: np.ndarray, chain: SketchedChain) -> float:
+    """The chain's log target."""
+    prior, jacobian = set_point(point, chain)
+    height = dot(chain.sketch.likelihood, chain.terms, 0, len(chain.terms))
+    depth = chain.heat[0] * max(chain.sketch.peak[0] - height, 0.0)
+    return prior + jacobian - _NU * math.log1p(depth / _NU)
+
+
+@inlined
+def _ridge(chain: SketchedChain) -> float:
+    """The first entry of x at the top of the ridge, given the other summaries."""
+    across, parameters = chain.sketch.across, chain.parameters
+    total = across[len(chain.point)]
+    for c in range(1, len(chain.point)):
+        total += across[c] * parameters.summary[parameters.sliced[c]]
+    return -total / across[0]
+
+
+@inlined
+def _stride(rng: Stream, chain: SketchedChain, current: float) -> float:
+    """A normal random walk of a random size, by Metropolis' rule.
+
+    With three parameters the first keeps its distance from the ridge instead. That is a shear in x,
+    whose Jacobian on the probit scale is `exp((new^2 - old^2) / 2)`.
+    """
+    parameters, point, trial = chain.parameters, chain.point, chain.trial
+    sheared = len(point) == 3 and chain.sketch.across[0] != 0.0
+    size = _NARROWEST_STRIDE + (_WIDEST_STRIDE - _NARROWEST_STRIDE) * uniform(rng)
+    for c in range(len(point)):
+        trial[c] = point[c] + (0.0 if sheared and c == 0 else size * normal(rng))
+    jacobian = 0.0
+    if sheared:
+        _set_summaries(point, parameters)
+        distance = parameters.value[parameters.sliced[0]] - _ridge(chain)
+        _set_summaries(trial, parameters)
+        trial[0] = _coordinate(parameters, 0, distance + _ridge(chain))
+        jacobian = 0.5 * (trial[0] * trial[0] - point[0] * point[0])
+        if math.isnan(jacobian):
+            return current
+    offered = sketched_density(trial, chain)
+    if not uniform(rng) < math.exp(offered - current + jacobian):
+        return current
+    copy(point, trial)
+    return offered
+
+
+@kernel
+def advance(rng: Stream, chain: SketchedChain, steps: int) -> float:
+    """Move the point, and return the change in the log target. x and the terms are left stale.
+
+    Each step is of a random kind, so that the whole run is reversible.
+    """
+    first = current = sketched_density(chain.point, chain)
+    for _ in range(steps):
+        if uniform(rng) < _ELLIPSE_SHARE:
+            current = along_ellipse(
+                rng, chain.tuning, sketched_density, chain, chain.point, current
+            )
+            add_to_sums(chain.tuning, chain.point)
+        else:
+            current = _stride(rng, chain, current)
+    return current - first
