@@ -33,9 +33,11 @@ def _refuse_ties(design: Design, keys: np.ndarray, levels: list[np.ndarray]) -> 
     )
 
 
-def _tie_breakers(design: Design) -> list[np.ndarray]:
+def _tie_breakers(design: Design, dispersion: np.ndarray) -> list[np.ndarray]:
     """What else tells apart rows that have the same count and the same mean."""
     keys = [] if design.rows.frequency is None else [design.rows.frequency]
+    columns = [dispersion, *(term.training for term in design.random)]
+    keys += [row_keys(own).real.round(8) for own in columns if own.size and np.ptp(own, 0).any()]
     if design.zero:
         keys.append(row_keys(design.zero.fixed.training).real.round(8))
         keys += [term.levels(design.rows) for term in design.zero.random]
@@ -84,7 +86,7 @@ def assemble(design: Design) -> Arrays:
     else:
         by_size = sorted(levels, key=np.max)
         of_counts = (design.counts, design.exposure, keys.real.round(8), *by_size)
-        order = np.lexsort((*_tie_breakers(design), *of_counts))
+        order = np.lexsort((*_tie_breakers(design, dispersion), *of_counts))
         lags = None
     first, cell = distinct(keys[order])
     mean, precision = design.fixed.prior(design.priors)

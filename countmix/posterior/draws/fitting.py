@@ -11,7 +11,9 @@ from countmix import limits
 from countmix.design.arrays import Arrays
 from countmix.design.assemble import assemble
 from countmix.design.design import Design
+from countmix.design.repeats import merge_repeats
 from countmix.errors import DataError, one_of, whole_number
+from countmix.native.memory import release_freed
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.posterior.draws import stopping
 from countmix.posterior.draws.centring import report
@@ -117,7 +119,8 @@ def fit_design(design: Design, run: Run, ess: int | None = None, **resources: An
     `resources` are any of `cores`, `progress` and `executor`.
     """
     with one_blas_thread():
-        arrays = assemble(design)
+        arrays = merge_repeats(assemble(design))
+        release_freed(len(design.counts))
         if ess is None:
             return _started(design, arrays, run, resources)
         resources["more_may_follow"] = True
