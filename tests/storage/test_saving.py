@@ -39,6 +39,8 @@ EXPECTED = json.loads((RELEASED / "expected.json").read_text())
 def assert_as_fitted(fit, expected):
     assert fit.draws.mean().to_dict() == pytest.approx(expected["means"], rel=1e-9)
     assert fit.fittedvalues[:5].tolist() == pytest.approx(expected["fitted"], rel=1e-5)
+    if "zero" in expected:
+        assert fit.predict(which="zero")[:5].tolist() == pytest.approx(expected["zero"], rel=1e-4)
     if "moved" in expected:
         rows = fit._design.source.data[:5]
         moved = fit.predict(rows.assign(x=rows.x + 0.5, k=3))
