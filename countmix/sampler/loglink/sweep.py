@@ -23,6 +23,7 @@ from countmix.sampler.run.schedule import InRotation, Sometimes
 from countmix.sampler.run.step import Step
 
 _FACTORS_TIME = 4.8
+_SMOOTHS_TIME = 3.0  # A short trace misses the long tail of their sds.
 _COEFFICIENTS_TIME = 3.0  # People publish their intervals.
 
 
@@ -91,7 +92,7 @@ class Sweep:
             if own.block.order:
                 path = prepare_path(state, self.following, None)
                 steps.append(DrawMonotoneSd(state.rng, own.smooth, path))
-            parts.append(Part(steps, [Watched(own.smooth.value)]))
+            parts.append(Part(steps, [Watched(own.smooth.value)], _SMOOTHS_TIME))
         return parts
 
     def _factor_parts(self) -> list[Part]:
