@@ -135,7 +135,7 @@ def _read_shape(constants: Constants, inputs: Inputs, rows: Rows, bins: Bins) ->
 
 @inlined
 def _read_tile(inputs: Inputs, start: int, bins: Bins) -> int:
-    """Returns its number of rows. The last of them fills the rest."""
+    """Returns its number of real rows. A short tile is padded with copies of its last row."""
     size = min(len(bins.low), len(inputs.log_mean) - start)
     copy(bins.log_mean, inputs.log_mean[start : start + size])
     copy(bins.log_spread, inputs.log_spread[start : start + size])

@@ -5,15 +5,19 @@ the family's own probabilities, which tests/families checks against direct sums.
 """
 
 import math
+from unittest.mock import patch
 
 import numpy as np
 
 from countmix.families.evaluation import blank_inputs, blank_log_probabilities
 from countmix.native.jit.calls import Call, invoke
 from countmix.native.jit.compiler import kernel
+from countmix.native.numerics.algebra import fill
 from countmix.native.numerics.random import normal
 from countmix.sampler.adaptation.loglink import LogLinkSampler
 from countmix.sampler.coefficients.row_likelihood import flat_likelihood
+from countmix.sampler.loglink import parameters as theta
+from countmix.sampler.loglink import sketch
 from countmix.sampler.loglink.factor_steps import DrawFactor
 from countmix.sampler.loglink.rows import refresh
 from countmix.sampler.loglink.sweep import Part
@@ -102,12 +106,13 @@ def _probabilities(state, out):
 
 
 def _force_sketch(shape, smooth, rng):
-    sketch = shape.shape.chain.sketch
-    sketch.likelihood[:] = 0.5 * rng.normal(size=len(sketch.likelihood))
-    sketch.parameters[:, smooth] = 0.08 * rng.normal(size=(len(sketch.likelihood), len(smooth)))
-    sketch.across[:] = [-2.0, *rng.normal(size=sketch.size)]
-    sketch.peak[0] = 2.0
+    own = shape.shape.chain.sketch
+    own.likelihood[:] = 0.5 * rng.normal(size=len(own.likelihood))
+    own.parameters[:, smooth] = 0.08 * rng.normal(size=(len(own.likelihood), len(smooth)))
+    own.across[:] = [-2.0, *rng.normal(size=own.size)]
+    own.peak[0] = 2.0
     shape.slice_rate = 0.5
+    shape.fix_bends()
 
 
 def _force_tails(tails, smooth, rng):
@@ -152,7 +157,11 @@ def _force_tuning(sweep):
 
 def forced_log_link_sampler(arrays, seed, moves):
     """A sampler with clusters, and the calls that draw fresh counts for it."""
-    sampler = LogLinkSampler(arrays, np.random.SeedSequence(seed))
+    with (  # What only large data would get.
+        patch.object(sketch, "_FEWEST_FOR_BUMPS", 0),
+        patch.multiple(theta, _FEWEST_ROWS_TO_BEND=0, _FEWEST_LEVELS_TO_BEND=1),
+    ):
+        sampler = LogLinkSampler(arrays, np.random.SeedSequence(seed))
     state, residual = sampler.state, arrays.residual
     sampler.allow_clusters()
     for sweep in sampler.sweeps:
@@ -165,7 +174,10 @@ def forced_log_link_sampler(arrays, seed, moves):
         recorded.append(Call(truncate, least, probabilities))
     if arrays.zero:
         recorded.append(Call(add_zeros, sampler.zero_predictor.fitted, probabilities))
+    shape = sampler.sweep.shape  # Its bends were found for the old counts.
+    stale = [Call(fill, shape.shape.bends.is_stale, 1)] if shape else []
     return sampler, [
+        *stale,
         _probabilities(state, probabilities),
         *recorded,
         Call(redraw, state.rng, probabilities, lags, state.parameters, *counts),

@@ -36,6 +36,7 @@ QUICK = {
 }
 OTHERS = {
     "mixture": Case("y ~ x", ROUNDED | {"noise": "mixture"}),
+    "rounded, crossed": Case("y ~ x + (1|g) + (1|item)", ROUNDED),
     "fixed power": Case("y ~ x + (1|g)", ROUNDED | {"transform": "sqrt", "random": "dp"}),
     "discrete slopes": Case("y ~ arm + (x||g)", POISSON | {"random": "dp"}),
     "no coefficients": Case("y ~ 0 + (1|g)", POISSON),

@@ -47,7 +47,7 @@ def test_skewness_and_kurtosis(root, shift):
 
 def test_the_sketched_chain_against_quadrature():
     state = blank_state()
-    chain = prepare_chain(state.parameters)
+    chain = prepare_chain(state.parameters, observations=1000)
     sketch = chain.sketch
     first, second = np.triu_indices(3)
     sketch.likelihood[:3] = CURVATURE @ BEST
@@ -72,7 +72,7 @@ def test_the_sketched_chain_against_quadrature():
 
 def test_the_fit_recovers_a_quadratic_and_what_follows_it():
     state, rng = blank_state(), np.random.default_rng(0)
-    chain = prepare_chain(state.parameters)
+    chain = prepare_chain(state.parameters, observations=1000)
     trials = blank_notebook(chain.sketch, state).trials
     placing = Call(set_point, chain.point, chain)
 

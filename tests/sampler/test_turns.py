@@ -103,3 +103,10 @@ def test_one_step_of_a_rotation_runs_in_each_sweep(size):
         program()
         assert sum(step.count[0] for step in steps) == sweeps
     assert [step.count[0] for step in steps] == [300 / size] * size
+
+
+def test_turns_in_one_sweep_go_on_rotating():
+    steps = [Counting(), Counting()]
+    rotation = InRotation(steps)
+    Program(rotation.calls() + rotation.calls())()
+    assert [step.count[0] for step in steps] == [1, 1]

@@ -25,7 +25,10 @@ _NUDGE = 1e-4
 
 
 class Curvatures(NamedTuple):
-    """Sums, and then means, over a few states of one chain. Of theta, only the smooth entries are set."""
+    """Sums, and then means, over a few states of one chain. Of theta, only the smooth entries are set.
+
+    `loglink.trials` fills the other rows of `mixed`.
+    """
 
     log_mean: np.ndarray
     rows: RowLikelihood  # W, and the slope of l in eta.

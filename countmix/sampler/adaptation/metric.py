@@ -59,10 +59,12 @@ class Looks:
             self._set_metric(self.sums)
         for step in self.sweep.noise:
             step.with_rho = np.exp(state.likelihood.current.log_probability).mean() > _WIDE_BINS
+        if shape:
+            shape.fix_bends()
         clear(self.sums)
 
     def _set_following(self, seen: Curvatures) -> np.ndarray:
-        """Sets D and U, and returns M E. Discrete effects cannot follow, and with constraints none do."""
+        """Sets D and U, and returns M E. Discrete effects cannot follow; with constraints, nothing does."""
         predictor, following = self.state.predictor, self.sweep.following
         arrays = predictor.arrays
         size, rows = seen.mixed.shape
@@ -72,7 +74,7 @@ class Looks:
         approximation = Approximation(predictor, seen.rows.diagonal, _process_columns(arrays))
         together = max(_VALUES_AT_ONCE // rows, 1)
         for start in range(0, size, together):
-            some = slice(start, start + together)
+            some = slice(start, min(start + together, size))
             coefficients, pulls = approximation.respond(seen.mixed[some].T.astype(float))
             following.coefficients[some] = coefficients
             response = (arrays.cells @ coefficients.T)[arrays.cell]

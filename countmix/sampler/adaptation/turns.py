@@ -1,8 +1,8 @@
 """How many turns each part of a sweep takes, so that a few draws are worth an independent one.
 
 The last window of warm-up keeps a trace of what each part moves. A part whose slowest quantity has
-the autocorrelation time tau then takes `tau / its target` turns a sweep, and at least one; or, if
-its steps can work harder in another way, fewer.
+the autocorrelation time tau then takes `(tau / its target)^1.25` turns a sweep, up to five; or, if
+its steps can work harder in another way, another number.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from countmix.sampler.loglink.sweep import Part
 from countmix.sampler.run.record import keeping
 
 _MOST_TURNS = 5
+_POWER = 1.25  # A short trace underrates a long time most.
 _SHORTEST_TRACE = 100
 _MOST_LAGS = 20
 
@@ -44,5 +45,8 @@ class Trace:
         trace = np.hstack(self._kept)
         if len(trace) >= _SHORTEST_TRACE and trace.size:
             slowest = autocorrelation_times(trace).max()
-            times = float(np.clip(slowest / self.part.target_time, 1, _MOST_TURNS))
-            self.part.turns = min([step.work_harder(times) for step in self.part.steps])
+            times = min((max(slowest, 0) / self.part.target_time) ** _POWER, _MOST_TURNS)
+            if times > 1:
+                self.part.turns = min([step.work_harder(times) for step in self.part.steps])
+            else:
+                self.part.turns = max(times, self.part.fewest_turns)

@@ -45,7 +45,7 @@ class DrawFactor(Step):
 
 
 class TradeWithLevels(Step):
-    """The steps of `Interweave`, with the outer labels held, on either side of the inner levels'.
+    """`Interweave` with the outer labels held, then `DrawLevels` for the inner factor, then it again.
 
     The trade holds the inner totals, so a second one gains nothing until they are drawn again.
     """

@@ -29,7 +29,7 @@ class Follower(NamedTuple):
     levels: Levels
     cross: Cross
     is_eliminated: int
-    by_parameter: np.ndarray  # U: by entry of theta, and then by level and effect in one axis.
+    by_parameter: np.ndarray  # U: by entry of t, and then by level and effect in one axis.
     level_covariance: np.ndarray  # V.
     level_carry: np.ndarray  # I - V A.
     atom_covariance: np.ndarray  # V[k].

@@ -100,7 +100,7 @@ def _drift(step: Hamiltonian, size: float) -> None:
     change = step.path.change.parameters
     for k in range(len(step.root)):
         speed = step.momentum[len(step.drift.change) + k]
-        add_scaled(change, size * speed, step.root[k], 0, len(change))
+        add_scaled(change, size * speed, step.root[k], 0, len(step.root[k]))
     step.drift.time[0] = size
     invoke(step.move_coefficients)
 
@@ -169,7 +169,7 @@ def follow_trajectory(rng: Stream, step: Hamiltonian) -> None:
 
 
 class MoveCoefficients(Step):
-    """Target: `p(beta, smooth parameters | hyperparameters, labels, the effects' own noise)`.
+    """Target: `p(beta, smooth parameters | hyperparameters, labels, the effects less what follows)`.
 
     The effects follow, so beta does not wait on them. Nothing is integrated out or left stale.
     """

@@ -12,15 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.design.arrays import Arrays, Residual
+from countmix.design.arrays import Arrays, Grouping, Residual
 from countmix.native.jit.calls import Handle, Program, invoke
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.algebra import copy
-from countmix.native.numerics.densities import T, log_prior
+from countmix.native.numerics.densities import CENTRE, Q, T, log_prior
 from countmix.priors import Density
 
 ABSENT = -1
 _NUDGE = 1e-5
+_FEWEST_ROWS_TO_BEND, _FEWEST_LEVELS_TO_BEND = 3000, 150
 _MOST_ZERO_COLUMNS = 40
 
 
@@ -40,6 +41,12 @@ class Parameters(NamedTuple):
     sliced: np.ndarray  # Those of the rest.
     summary: np.ndarray  # theta, with the family's shape summarised, after `summarise`.
     summarise_shape: Handle
+    bends: int  # 1 if a path's t has one more entry, for `loglink.bends`; otherwise 0.
+
+    @property
+    def path_size(self) -> int:
+        """The length of a path's t."""
+        return len(self.value) + self.bends
 
     @property
     def student(self) -> np.ndarray:
@@ -60,6 +67,19 @@ def _zero_columns(arrays: Arrays) -> np.ndarray:
     return np.ascontiguousarray(by_cell[:, part.arrays.cell])
 
 
+def can_bend(grouping: Grouping) -> bool:
+    """Whether `loglink.bends` serves this factor."""
+    return grouping.values.shape[1] == 1 and grouping.distribution != "dp"
+
+
+def _should_bend(arrays: Arrays) -> bool:
+    """Bends cost an evaluation. Nothing follows under constraints, and extra zeros would move them."""
+    levels = sum(grouping.levels for grouping in arrays.groupings if can_bend(grouping))
+    is_large = len(arrays.cell) > _FEWEST_ROWS_TO_BEND and levels >= _FEWEST_LEVELS_TO_BEND
+    is_inflated = arrays.zero is not None and not arrays.zero.is_hurdle
+    return is_large and not is_inflated and not any(block.order for block in arrays.blocks)
+
+
 def blank_parameters(arrays: Arrays) -> Parameters:
     """With theta at zero. A zero part's own theta is empty, as it has no family."""
     residual = arrays.residual
@@ -76,6 +96,7 @@ def blank_parameters(arrays: Arrays) -> Parameters:
     smooth = [*range(len(columns)), *exponent, *range(len(keys), len(densities))]
     summary = np.zeros(len(densities))
     summarising = family.summarise_shape(summary[shape : len(keys)]) if family else []
+    sliced = np.setdiff1d(np.arange(len(keys)), smooth).astype(np.int64)
     return Parameters(
         value=np.zeros(len(densities)),
         densities=np.reshape(densities, (-1, len(Density._fields))),
@@ -87,9 +108,10 @@ def blank_parameters(arrays: Arrays) -> Parameters:
         zero_columns=zero_columns,
         zero_slope=np.zeros(rows if arrays.zero else 0),
         smooth=np.array(smooth, np.int64),
-        sliced=np.setdiff1d(np.arange(len(keys)), smooth).astype(np.int64),
+        sliced=sliced,
         summary=summary,
         summarise_shape=Program(summarising).handle,
+        bends=int(bool(summarising) and _should_bend(arrays)),
     )
 
 
@@ -124,7 +146,11 @@ def log_prior_of(parameters: Parameters) -> float:
 
 @kernel
 def prior_slope(parameters: Parameters, k: int) -> float:
-    """Its derivative in one parameter, by a central difference."""
+    """Its derivative in one parameter, by a central difference unless the prior is Student's."""
+    prior = parameters.densities[k]
+    if prior[T] != 0.0:
+        distance = parameters.value[k] - prior[CENTRE]
+        return -2.0 * prior[T] * prior[Q] * distance / (1.0 + prior[Q] * distance * distance)
     up = log_prior(parameters.densities, k, parameters.value[k] + _NUDGE)
     down = log_prior(parameters.densities, k, parameters.value[k] - _NUDGE)
     return (up - down) / (2.0 * _NUDGE)

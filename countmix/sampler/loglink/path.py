@@ -44,13 +44,13 @@ from countmix.sampler.random.factor import Factor
 class Following(NamedTuple):
     """What follows theta. Warm-up writes these arrays, and every path reads them."""
 
-    coefficients: np.ndarray  # D: by entry of theta, and coefficient.
+    coefficients: np.ndarray  # D: by entry of t, and coefficient.
     effects: list[np.ndarray]  # U, for each factor.
 
 
 def no_following(state: LogLinkState) -> Following:
     """Nothing follows."""
-    size = len(state.parameters.value)
+    size = state.parameters.path_size
     return Following(
         coefficients=np.zeros((size, len(state.predictor.system.value))),
         effects=[np.zeros((size, factor.effects.value.size)) for factor in state.predictor.factors],
@@ -89,7 +89,7 @@ def prepare_path(state: LogLinkState, following: Following, eliminated: Factor |
     """With the effects of one factor, or none, following d."""
     predictor, likelihood = state.predictor, state.likelihood
     columns, size = len(predictor.system.value), len(state.parameters.value)
-    change = Point(coefficients=np.zeros(columns), parameters=np.zeros(size))
+    change = Point(coefficients=np.zeros(columns), parameters=np.zeros(state.parameters.path_size))
     gradient = Point(coefficients=np.zeros(columns), parameters=np.zeros(size))
     log_prior = np.zeros(1)
     aim, place, shift_rows, pull, commit = [], [], [], [], []
@@ -139,7 +139,7 @@ def place_values(path: Path) -> float:
     copy(path.shift, path.change.coefficients)
     for c in likelihood.parameters.smooth:
         theta[c] = path.parameter_origin[c] + path.change.parameters[c]
-    for c in range(len(theta)):
+    for c in range(len(path.change.parameters)):
         add_scaled(path.shift, path.change.parameters[c], path.by_parameter[c], 0, columns)
     beta = path.gradient.coefficients  # Free until `differentiate`.
     for j in range(columns):

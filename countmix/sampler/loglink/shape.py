@@ -1,7 +1,8 @@
 """Two steps for the parameters x that have no gradient: rho, and the power and the noise's shape.
 
 Both move along `loglink.path`, with d = 0. The entries of t are the changes in x's summaries, and in
-the smooth parameters m that `loglink.sketch` holds to suit x.
+the smooth parameters m that `loglink.sketch` holds to suit x. Many effects also follow by
+`loglink.bends`.
 
 Each new x needs a new table of locations, so the usual step tries only one: the end of a run of
 `loglink.sketched_chain` (the surrogate transition method; Liu, 2001). Its log acceptance ratio is
@@ -18,10 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from countmix.native.jit.calls import Call, Handle, Program, invoke
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.algebra import add_scaled, copy, fill
 from countmix.native.numerics.random import Stream, uniform
 from countmix.native.numerics.slicing import Slicer, add_to_sums, along_ellipse
+from countmix.sampler.loglink.bends import Bends, find_bends, prepare_bends
 from countmix.sampler.loglink.path import (
     Following,
     Path,
@@ -60,6 +63,8 @@ class Shape(NamedTuple):
 
     path: Path
     chain: SketchedChain
+    bends: Bends
+    find_bends: Handle
     sketched_steps: int
     first_terms: np.ndarray
     first_likelihood: np.ndarray  # The path's log density less `log p(x)`, at the start.
@@ -71,10 +76,15 @@ class Shape(NamedTuple):
 
 def prepare_shape(state: LogLinkState, following: Following) -> Shape:
     """With a flat sketch."""
-    chain = prepare_chain(state.parameters)
+    chain = prepare_chain(state.parameters, state.observations)
     steps = np.clip(state.observations / _ROWS_A_SKETCHED_STEP, *_SKETCHED_STEPS)
+    path = prepare_path(state, following, None)
+    bends = prepare_bends(state, following, path, len(chain.terms))
+    finding = [Call(find_bends, bends, path)] if state.parameters.bends else []
     return Shape(
-        path=prepare_path(state, following, None),
+        path=path,
+        bends=bends,
+        find_bends=Program(finding).handle,
         chain=chain,
         sketched_steps=int(steps),
         first_terms=np.zeros(len(chain.terms)),
@@ -87,8 +97,28 @@ def prepare_shape(state: LogLinkState, following: Following) -> Shape:
 
 
 @kernel
+def _set_change(step: Shape, start: np.ndarray) -> None:
+    """t, from the shape with these terms to the one that was last set."""
+    chain, change = step.chain, step.path.change.parameters
+    following = chain.sketch.parameters
+    fill(change, 0.0)
+    for k in range(len(chain.terms)):
+        add_scaled(change, chain.terms[k] - start[k], following[k], 0, following.shape[1])
+    for c in range(len(chain.point)):  # The first terms are the summaries.
+        change[chain.parameters.sliced[c]] = chain.terms[c] - start[c]
+
+
+@kernel
+def _bend(step: Shape) -> None:
+    """Find the bends of the shape that was last set."""
+    _set_change(step, step.bends.reference_terms)
+    invoke(step.find_bends)
+
+
+@kernel
 def _begin(step: Shape) -> float:
     """Start from the current state, and return `_exact_density` there."""
+    parameters = step.chain.parameters
     aim(step.path)
     total = current_log_density(step.path)
     if step.learning[0]:
@@ -97,19 +127,29 @@ def _begin(step: Shape) -> float:
     prior, jacobian = set_point(step.chain.point, step.chain)
     copy(step.first_terms, step.chain.terms)
     step.first_likelihood[0] = total - prior
+    if parameters.bends and step.bends.is_stale[0]:
+        _bend(step)
+        copy(step.bends.current, step.bends.trial)
+        step.bends.is_stale[0] = 0
     return total + jacobian
+
+
+@kernel
+def _commit(step: Shape) -> None:
+    commit(step.path)
+    copy(step.bends.current, step.bends.trial)
 
 
 @kernel
 def _exact_density(point: np.ndarray, step: Shape) -> float:
     chain, change = step.chain, step.path.change.parameters
     prior, jacobian = set_point(point, chain)
-    fill(change, 0.0)
-    for k in range(len(chain.terms)):
-        distance = chain.terms[k] - step.first_terms[k]
-        add_scaled(change, distance, chain.sketch.parameters[k], 0, len(change))
-    for c in range(len(point)):  # The first terms are the summaries.
-        change[step.path.likelihood.parameters.sliced[c]] = chain.terms[c] - step.first_terms[c]
+    if chain.parameters.bends:
+        _bend(step)
+        invoke(step.bends.pass_on)
+    _set_change(step, step.first_terms)
+    if chain.parameters.bends:
+        change[len(change) - 1] = 1.0
     if step.learning[0] == WITH_SECANTS:
         hold_means(step.notebook, step.path)
     total = log_density(step.path, int(step.learning[0] > 0))
@@ -128,7 +168,7 @@ def offer_shape(rng: Stream, step: Shape) -> None:
     step.tally.offers[0] += 1.0
     if math.log(uniform(rng)) < gain:
         step.tally.accepted[0] += 1.0
-        commit(step.path)
+        _commit(step)
     else:
         go_back(step.path)
         read_point(step.chain)
@@ -139,7 +179,7 @@ def offer_shape(rng: Stream, step: Shape) -> None:
 def slice_shape(rng: Stream, step: Shape) -> None:
     """One slice step."""
     along_ellipse(rng, step.tuning, _exact_density, step, step.chain.point, _begin(step))
-    commit(step.path)
+    _commit(step)
 
 
 class Errand(NamedTuple):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from countmix.native.jit.calls import Call
+from countmix.native.jit.calls import Call, run
 from countmix.native.numerics.slicing import forget, retune
+from countmix.sampler.loglink.parameters import summarise
 from countmix.sampler.loglink.path import Following
 from countmix.sampler.loglink.shape import (
     NOTHING,
@@ -17,13 +18,14 @@ from countmix.sampler.loglink.shape import (
     slice_shape,
     wander,
 )
+from countmix.sampler.loglink.sketch import fill_terms
 from countmix.sampler.loglink.sketch_fit import refit
 from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step
 
 _LARGE = 3000  # With more observations, the shape may have several modes that are far apart.
-_PROBES, _PROBES_IF_LARGE = 3, 8  # Each time that it learns.
+_PROBES, _PROBES_IF_LARGE = 3, 6  # Each time that it learns.
 _HEAT_POWERS = (0.3, 1.2)  # Some probes stay near the modes that are known, and some go far.
 _EXPLORING_STEPS = 250
 _FEWEST_OFFERS, _MOST_OFFERS = 20, 80  # Between two fits of the sketch.
@@ -43,7 +45,10 @@ class DrawShape(Step):
         self.state = state
         self.newton = newton
         self.shape = prepare_shape(state, following)
-        self.slice_rate = _SLICE_RATE
+        self._usual_slice_rate = _SLICE_RATE / (
+            1 + state.parameters.bends
+        )  # Bends double the cost.
+        self.slice_rate = self._usual_slice_rate
         self._is_large = state.observations > _LARGE
         self._acceptances: list[float] = []
         self._errand = Errand(
@@ -67,11 +72,22 @@ class DrawShape(Step):
         self._wander()
 
     def _probe(self, sweeps: int) -> None:
-        """Try shapes that would seldom be offered. The more rows, the further out a sketch may be."""
+        """Try shapes that would seldom be offered. More rows make larger errors, so probes go further."""
         heat = np.clip(0.35 * (250 / self.state.observations) ** 0.4, 0.05, 0.4)
         heat **= self.state.generator.uniform(*_HEAT_POWERS)
         probes = _PROBES_IF_LARGE if self._is_large else _PROBES
         self._send(heat, steps=0, probes=min(probes, 2 * sweeps))
+
+    def fix_bends(self) -> None:
+        """Measure them from the current state. Any change in what follows the shape needs this."""
+        bends, chain = self.shape.bends, self.shape.chain
+        if not self.state.parameters.bends:
+            return
+        run(summarise, chain.parameters)
+        run(fill_terms, chain.sketch, chain.parameters, bends.reference_terms)
+        bends.reference[:] = chain.parameters.value
+        bends.variances[:] = [own.effects.spread[0, 0] ** 2 for own in self.state.predictor.factors]
+        bends.is_stale[0] = 1
 
     def learn(self, sweeps: int) -> None:
         """Refit the sketch now and then, and soon if its offers fail."""
@@ -82,6 +98,7 @@ class DrawShape(Step):
             return
         self._acceptances.append(tally.take())
         refit(chain.sketch, self.shape.notebook.trials, self.newton, self.state.observations)
+        self.fix_bends()
         forget(chain.tuning)
         self._send(heat=1.0, steps=_EXPLORING_STEPS, probes=0)
         retune(chain.tuning)
@@ -90,7 +107,7 @@ class DrawShape(Step):
         tuning = self.shape.tuning
         if tuning.draws[0] >= _FEWEST_TO_TUNE:
             is_poor = max(self._acceptances[-3:], default=0.0) < _POOR_ACCEPTANCE
-            self.slice_rate = _SLICE_RATE_IF_POOR if is_poor else _SLICE_RATE
+            self.slice_rate = _SLICE_RATE_IF_POOR if is_poor else self._usual_slice_rate
             retune(tuning)
             tuning.root[:] *= _WIDENING
         forget(tuning)
@@ -98,5 +115,5 @@ class DrawShape(Step):
     def work_harder(self, times: float) -> float:
         """With more offers, and no more slices unless the offers are poor."""
         if self.slice_rate < 1:
-            self.slice_rate /= times
+            self.slice_rate /= max(times, 1)
         return times

@@ -5,7 +5,7 @@ sketch's terms. In the summaries z of `LogLinear.summarise_shape`, s is nearly a
 even where x has a curved ridge or several modes. So the terms are:
 
 1. each entry of z, and each product of two;
-2. under skewed noise, Gaussian bumps on a grid of weights and shifts, which raise or lower the ridge;
+2. for skewed noise and many rows, Gaussian bumps over the weight and shift, to raise or lower the ridge;
 3. each bump times the distance across the ridge, which move it sideways.
 
 `loglink.sketch_fit` fits them. The sketch only guides proposals.
@@ -23,6 +23,7 @@ from countmix.native.numerics.densities import CENTRE, HIGH, LOW
 from countmix.native.numerics.elementary import exp
 from countmix.sampler.loglink.parameters import Parameters
 
+_FEWEST_FOR_BUMPS = 500  # Observations. With fewer, the quadratic is as good.
 _BOUNDED_CENTRES = np.linspace(0.25, 0.97, 5)  # As shares of the range.
 _UNBOUNDED_CENTRES = np.arange(-3.0, 4.0)  # From the prior's centre.
 
@@ -71,11 +72,11 @@ def _axis(prior: np.ndarray, has_bumps: bool) -> Axis:
     return Axis(centres=centres, spacing=spacing, heights=np.zeros(len(centres)))
 
 
-def flat_sketch(parameters: Parameters) -> Sketch:
+def flat_sketch(parameters: Parameters, observations: float) -> Sketch:
     """Offers then come from the prior, and nothing follows."""
     priors = parameters.densities[parameters.sliced]
     size = len(priors)
-    has_bumps = bool(parameters.summarise_shape.calls)
+    has_bumps = bool(parameters.summarise_shape.calls) and observations >= _FEWEST_FOR_BUMPS
     first, second = (_axis(priors[max(size - back, 0)], has_bumps) for back in (2, 1))
     terms = size * (size + 3) // 2 + 2 * len(first.centres) * len(second.centres)
     return Sketch(

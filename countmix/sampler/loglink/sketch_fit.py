@@ -117,8 +117,8 @@ def _fit_likelihood(sketch: Sketch, seen: _Seen, observations: float) -> None:
     quadratic = _concave_fit(changes, sketch.size, seen.gain, seen.sd())
     sketch.likelihood[:count] = quadratic
     sketch.likelihood[count:] = 0.0
+    sketch.across[:] = _across(quadratic, sketch.size)
     if sketch.bumps and len(changes) >= _FEWEST_FOR_BUMPS:
-        sketch.across[:] = _across(quadratic, sketch.size)
         start = _with_new_across(sketch, start)
         bumps = (_with_new_across(sketch, seen.end) - start)[:, count:]
         sketch.likelihood[count:] = _bump_fit(bumps, seen, changes @ quadratic, observations)

@@ -17,7 +17,7 @@ import numpy as np
 
 from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import copy, dot
-from countmix.native.numerics.densities import CENTRE, HIGH, LOW, log_prior
+from countmix.native.numerics.densities import CENTRE, HIGH, LOW, Q, log_prior
 from countmix.native.numerics.normal import cdf, quantile
 from countmix.native.numerics.random import Stream, normal, uniform
 from countmix.native.numerics.slicing import Slicer, add_to_sums, along_ellipse, slicer
@@ -44,14 +44,14 @@ class SketchedChain(NamedTuple):
 def wide_slicer(parameters: Parameters) -> Slicer:
     """About as wide as the prior."""
     priors = parameters.densities[parameters.sliced]
-    tuning = slicer(np.ones(len(priors)))
+    tuning = slicer(np.maximum(2 * priors[:, Q], 1.0) ** -0.5)
     tuning.mean[:] = np.where(priors[:, HIGH] < math.inf, 0.0, priors[:, CENTRE])
     return tuning
 
 
-def prepare_chain(parameters: Parameters) -> SketchedChain:
+def prepare_chain(parameters: Parameters, observations: float) -> SketchedChain:
     """With a flat sketch."""
-    sketch = flat_sketch(parameters)
+    sketch = flat_sketch(parameters, observations)
     return SketchedChain(
         parameters=parameters,
         sketch=sketch,
@@ -136,8 +136,8 @@ def _ridge(chain: SketchedChain) -> float:
 def _stride(rng: Stream, chain: SketchedChain, current: float) -> float:
     """A normal random walk of a random size, by Metropolis' rule.
 
-    With three parameters the first keeps its distance from the ridge instead. That is a shear in x,
-    whose Jacobian on the probit scale is `exp((new^2 - old^2) / 2)`.
+    With the power and skewed noise, the power keeps its distance from the ridge instead. That is a
+    shear in x, whose Jacobian on the probit scale is `exp((new^2 - old^2) / 2)`.
     """
     parameters, point, trial = chain.parameters, chain.point, chain.trial
     sheared = len(point) == 3 and chain.sketch.across[0] != 0.0

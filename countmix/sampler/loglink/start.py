@@ -29,6 +29,7 @@ _PASSES = 10
 _ADDED_SHARE = 0.02  # Of the mean count, up to 1.
 _EXTRA_SHARE = 0.5  # Of the zeros, under zero inflation.
 _MOST_RESAMPLED = 10_000
+_PRIOR_SDS = 4.0
 _LARGEST_MOVE = 2.0  # Of a row's log mean, in one pass.
 
 
@@ -92,6 +93,12 @@ def start_near_posterior(state: LogLinkState) -> None:
     values = residual.family.start(residual.counts[rows], np.exp(anchor[rows]), state.generator)
     parameters = state.parameters
     parameters.value[: parameters.zero] = [values.get(key, 0.0) for key in residual.densities]
+    for k, prior in enumerate(residual.densities.values()):
+        if prior.q and not prior.t:  # Far out in a very tight prior, rounding would hide the data.
+            reach = _PRIOR_SDS / math.sqrt(2 * prior.q)
+            parameters.value[k] = prior.centre + np.clip(
+                parameters.value[k] - prior.centre, -reach, reach
+            )
     if parameters.rho != ABSENT:
         parameters.value[parameters.rho] = state.generator.uniform(0.05, 0.5)
     run(refresh, state.likelihood, 0)

@@ -22,9 +22,10 @@ from countmix.sampler.loglink.watched import Watched, centred_coefficients, vari
 from countmix.sampler.run.schedule import InRotation, Sometimes
 from countmix.sampler.run.step import Step
 
-_FACTORS_TIME = 4.8
+_FACTORS_TIME = 5.5
 _SMOOTHS_TIME = 3.0  # A short trace misses the long tail of their sds.
-_COEFFICIENTS_TIME = 3.0  # People publish their intervals.
+_COEFFICIENTS_TIME = 3.5  # People publish their intervals.
+_FEWEST_TURNS_IF_LARGE, _LARGE = 0.5, 3000  # Rows.
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Part:
     steps: Sequence[Step]
     watched: Sequence[Watched]  # What they move.
     target_time: float = 4.0  # The autocorrelation time to bring the slowest of that down to.
+    fewest_turns: float = 1
     turns: float = 1
 
 
@@ -74,7 +76,8 @@ class Sweep:
             Watched(parameters.value[parameters.zero :]),
         ]
         tails = [self.tails] if self.tails else []
-        return [Part([InRotation(self.moves), *tails], watched, _COEFFICIENTS_TIME)]
+        fewest = _FEWEST_TURNS_IF_LARGE if len(self.state.predictor.fitted) > _LARGE else 1
+        return [Part([InRotation(self.moves), *tails], watched, _COEFFICIENTS_TIME, fewest)]
 
     def _shape_parts(self) -> list[Part]:
         if not self.shape:

@@ -7,8 +7,8 @@ with the log acceptance ratio
 
     change in (log p(x) + q(x) + log cosh z).
 
-Where they end is offered along `loglink.path`, with the other smooth parameters following by their
-regression on x. That takes one evaluation, and its log acceptance ratio is
+Where they end is offered along `loglink.path`, and the smooth parameters that have no Student prior
+follow by their regression on x. That takes one evaluation, and its log acceptance ratio is
 
     change in the path's log density - change in (log p(x) + q(x)).
 """
@@ -83,7 +83,7 @@ def _walk(rng: Stream, step: Tails, k: int) -> float:
         return 0.0
     step.x[k] = new
     change = step.path.change.parameters
-    add_scaled(change, distance, step.directions[k], 0, len(change))
+    add_scaled(change, distance, step.directions[k], 0, len(step.directions[k]))
     return gain
 
 

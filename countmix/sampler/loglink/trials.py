@@ -139,7 +139,7 @@ def hold_means(notebook: Notebook, path: Path) -> None:
 @kernel
 def _add_secant(notebook: Notebook, path: Path) -> None:
     likelihood, secants, held = path.likelihood, notebook.secants, notebook.held_change
-    change = path.change.parameters
+    change = path.change.parameters[: secants.parameters.shape[1]]
     for c in range(len(secants.slopes)):
         distance = change[likelihood.parameters.sliced[c]]
         add_scaled(secants.parameters[c], distance, change, 0, len(change))
@@ -161,7 +161,7 @@ def note_trial(
     invoke(notebook.add_costs)
     trials.gain[at] = gain
     trials.cost[at] = notebook.cost[0]
-    copy(trials.change[at], path.change.parameters)
+    copy(trials.change[at], path.change.parameters[: trials.change.shape[1]])
     copy(trials.start_gradient[at], notebook.start_gradient)
     copy(trials.end_gradient[at], path.gradient.parameters)
     trials.number[0] += 1

@@ -181,7 +181,7 @@ def draw_whitened_scales(rng: Stream, step: Whitened) -> None:
 
 @kernel
 def offer_whitened_scales(rng: Stream, step: Whitened, tally: Tally) -> None:
-    """One offer."""
+    """One offer. If it is refused, the evidence of members and atoms is stale; its readers rebuild it."""
     scales, effects = step.scales, step.effects
     given = (scales, effects, step.evidence)
     current = log_density(scales.value, given)
@@ -228,6 +228,7 @@ class DrawWhitenedScales(Step):
         return np.mean(signal / (1 + signal), axis=0).min() > _RELIABLE
 
     def calls(self) -> list[Call]:
+        """The rate is chosen from the state, so this must not be called again once draws are kept."""
         rng, whitened = self.state.rng, prepare_whitened(self.state, self.factor)
         if not self.spare or self.factor.discrete:
             return [Call(draw_whitened_scales, rng, whitened)]

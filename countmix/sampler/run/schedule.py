@@ -20,10 +20,10 @@ def when_due(calls: Handle, rate: float, clock: np.ndarray) -> None:
         invoke(calls)
 
 
-def at_rate(calls: list[Call], rate: float, phase: float = 0.0) -> list[Call]:
+def at_rate(calls: list[Call], rate: float) -> list[Call]:
     """One sweep's kernels, for running these calls so many times a sweep."""
     whole, fraction = divmod(rate, 1)
-    due = [Call(when_due, Program(calls).handle, fraction, np.array([phase]))] if fraction else []
+    due = [Call(when_due, Program(calls).handle, fraction, np.zeros(1))] if fraction else []
     return calls * int(whole) + due
 
 
@@ -64,14 +64,20 @@ class Sometimes(Group):
 
 
 class InRotation(Group):
-    """One of them in each sweep."""
+    """One of them in each turn."""
+
+    def __init__(self, steps: Sequence[Step]) -> None:
+        super().__init__(steps)
+        # All turns share the clocks, or each turn of a sweep would take the same step.
+        self._clocks = [np.array([(k + 0.5) / len(steps)]) for k in range(len(steps))]
 
     def calls(self) -> list[Call]:
-        share = 1 / len(self.steps)
-        turns = [
-            at_rate(step.calls(), share, (k + 0.5) * share) for k, step in enumerate(self.steps)
+        if len(self.steps) == 1:
+            return self.steps[0].calls()
+        return [
+            Call(when_due, Program(step.calls()).handle, 1 / len(self.steps), clock)
+            for step, clock in zip(self.steps, self._clocks, strict=True)
         ]
-        return [call for turn in turns for call in turn]
 
     def work_harder(self, times: float) -> float:
         """First each gets its turn in every sweep."""
