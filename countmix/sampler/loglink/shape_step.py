@@ -30,7 +30,8 @@ _HEAT_POWERS = (0.3, 1.2)  # Some probes stay near the modes that are known, and
 _EXPLORING_STEPS = 250
 _FEWEST_OFFERS, _MOST_OFFERS = 20, 80  # Between two fits of the sketch.
 _FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.3, 0.15
-_SLICE_RATE, _SLICE_RATE_IF_POOR = 0.125, 2.0
+_SLICE_RATE, _SLICE_RATE_IF_LARGE, _SLICE_RATE_IF_POOR = 0.25, 0.07, 2.0
+_MOST_TURNS_IF_FAIR = 2.0  # On large data, the trace was mostly of a sketch that was still poor.
 _FEWEST_TO_TUNE = 100
 _WIDENING = 1.2  # A short window of slow draws misses the tails.
 
@@ -45,11 +46,9 @@ class DrawShape(Step):
         self.state = state
         self.newton = newton
         self.shape = prepare_shape(state, following)
-        self._usual_slice_rate = _SLICE_RATE / (
-            1 + state.parameters.bends
-        )  # Bends double the cost.
-        self.slice_rate = self._usual_slice_rate
         self._is_large = state.observations > _LARGE
+        self._usual_slice_rate = _SLICE_RATE_IF_LARGE if self._is_large else _SLICE_RATE
+        self.slice_rate = self._usual_slice_rate
         self._acceptances: list[float] = []
         self._errand = Errand(
             heat=np.ones(1), steps=np.zeros(1, np.int64), probes=np.zeros(1, np.int64)
@@ -114,6 +113,8 @@ class DrawShape(Step):
 
     def work_harder(self, times: float) -> float:
         """With more offers, and no more slices unless the offers are poor."""
+        if self._is_large and min(self._acceptances[-2:], default=0.0) > _FAIR_ACCEPTANCE:
+            times = min(times, _MOST_TURNS_IF_FAIR)
         if self.slice_rate < 1:
-            self.slice_rate /= max(times, 1)
+            self.slice_rate /= times
         return times

@@ -118,7 +118,7 @@ class Surrogate:
             is_serial=predictor.arrays.residual.lags is not None,
         )
         self._gram = np.zeros_like(predictor.system.gram)
-        self.level_precision = np.zeros_like(factor.evidence.effects.precision) if factor else None
+        self.level_precision = np.zeros_like(factor.evidence.effects.precision if factor else [])
         cells, system = predictor.cells, predictor.system
         move = Call(move_to, self.quadratic, predictor.fitted)
         self._level_calls = [move]
@@ -147,7 +147,7 @@ class Surrogate:
         for call in self._assembling:
             call()
         self._gram[:] = predictor.system.gram
-        if factor and self.level_precision is not None:
+        if factor:
             self.level_precision[:] = factor.evidence.effects.precision
 
     def level_calls(self) -> list[Call]:
