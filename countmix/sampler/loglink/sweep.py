@@ -25,7 +25,8 @@ from countmix.sampler.run.step import Step
 _FACTORS_TIME = 5.5
 _SMOOTHS_TIME = 3.0  # A short trace misses the long tail of their sds.
 _COEFFICIENTS_TIME = 3.5  # People publish their intervals.
-_FEWEST_TURNS_IF_LARGE, _LARGE = 0.5, 3000  # Rows.
+_FEWEST_TURNS = 0.5
+_LARGE = 3000  # Rows. With more, coefficients that mix well may skip sweeps.
 
 
 @dataclass
@@ -75,9 +76,12 @@ class Sweep:
             Watched(parameters.value[first : len(parameters.columns)]),
             Watched(parameters.value[parameters.zero :]),
         ]
-        tails = [self.tails] if self.tails else []
-        fewest = _FEWEST_TURNS_IF_LARGE if len(self.state.predictor.fitted) > _LARGE else 1
-        return [Part([InRotation(self.moves), *tails], watched, _COEFFICIENTS_TIME, fewest)]
+        fewest = _FEWEST_TURNS if len(self.state.predictor.fitted) > _LARGE else 1
+        parts = [Part([InRotation(self.moves)], watched, _COEFFICIENTS_TIME, fewest)]
+        if self.tails:
+            student = parameters.value[parameters.student[0] : parameters.student[-1] + 1]
+            parts.append(Part([self.tails], [Watched(student)], fewest_turns=_FEWEST_TURNS))
+        return parts
 
     def _shape_parts(self) -> list[Part]:
         if not self.shape:
