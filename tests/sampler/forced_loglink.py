@@ -137,6 +137,8 @@ def _force_tuning(sweep):
     )
     for factor, directions in zip(state.predictor.factors, sweep.following.effects, strict=True):
         directions[:] = 0.2 * rng.normal(size=directions.shape) * (follows and not factor.discrete)
+    for directions in (sweep.following.coefficients, *sweep.following.effects):
+        directions[len(state.parameters.value) :] = 0.0  # Only the bends may write this row.
     smooth = state.parameters.smooth
     sweep.root[:, smooth] = 0.2 * np.eye(len(smooth)) + 0.02 * rng.normal(size=(len(smooth),) * 2)
     if sweep.shape:

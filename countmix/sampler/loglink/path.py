@@ -42,7 +42,10 @@ from countmix.sampler.random.factor import Factor
 
 
 class Following(NamedTuple):
-    """What follows theta. Warm-up writes these arrays, and every path reads them."""
+    """What follows theta. Warm-up writes these arrays, and every path reads them.
+
+    A row beyond theta's is zero, except where `loglink.bends` writes it for one offer.
+    """
 
     coefficients: np.ndarray  # D: by entry of t, and coefficient.
     effects: list[np.ndarray]  # U, for each factor.
