@@ -45,8 +45,6 @@ class Trace:
         trace = np.hstack(self._kept)
         if len(trace) >= _SHORTEST_TRACE and trace.size:
             slowest = autocorrelation_times(trace).max()
-            times = min((max(slowest, 0) / self.part.target_time) ** _POWER, _MOST_TURNS)
-            if times > 1:
-                self.part.turns = min([step.work_harder(times) for step in self.part.steps])
-            else:
-                self.part.turns = max(times, self.part.fewest_turns)
+            wanted = (max(slowest, 0) / self.part.target_time) ** _POWER
+            times = float(np.clip(wanted, self.part.fewest_turns, _MOST_TURNS))
+            self.part.turns = min([step.work_harder(times) for step in self.part.steps])

@@ -233,6 +233,8 @@ class MoveCoefficients(Step):
 
     def work_harder(self, times: float) -> float:
         """A slow posterior is far from Gaussian, and longer, more careful paths beat more paths."""
+        if times < 1:  # Only near a Gaussian can a short trace be trusted so far.
+            return times if math.exp(self.pace.log_step[0]) > _GAUSSIAN_STEP else 1
         self.pace.time[0] = min(self.pace.time[0] * min(times, _MOST_STRETCH), _LONGEST_TIME)
         if times > _FAR_FROM_GAUSSIAN:
             self.pace.small_share[0] = _CAREFUL_SHARE

@@ -81,5 +81,7 @@ class InRotation(Group):
 
     def work_harder(self, times: float) -> float:
         """First each gets its turn in every sweep."""
+        if times < 1:
+            return max(step.work_harder(times) for step in self.steps)
         turns = min(times, len(self.steps))
         return turns * super().work_harder(times / turns)

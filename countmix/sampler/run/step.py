@@ -29,7 +29,7 @@ class Step(ABC):
         """Adapt to the draws since the last call. With no new draws, it does nothing."""
 
     def work_harder(self, times: float) -> float:
-        """Prepare to mix this many times faster, and return the turns a sweep that that needs."""
+        """Prepare to mix this many times as fast, and return the turns a sweep that that needs."""
         return times
 
 
