@@ -21,6 +21,7 @@ from countmix.families.family import POSITIVE, Meaning, Parameter, Range
 from countmix.families.loglinear import LogLinear
 from countmix.families.noise import describe_noise, noise_components, noise_parameters
 from countmix.families.rounded_mixture import RoundedMixture
+from countmix.families.rounded_rows import Draws, blank_rows, fill_latent
 from countmix.families.rounded_sums import by_component
 from countmix.families.rounded_zeros import interpolating_zeros, mostly_zeros
 from countmix.families.thresholds import POWER, describe_rounding, reference_rate
@@ -107,9 +108,7 @@ class RoundedLogLinear(LogLinear):
             weight_at=places.get("weight", 0),
             shift_at=places.get("shift", 0),
         )
-        rows = kernels.blank_rows(
-            kernels.tile_for(len(inputs.log_mean)), WIDE_RATIOS.get(self._noise)
-        )
+        rows = blank_rows(kernels.tile_for(len(inputs.log_mean)), WIDE_RATIOS.get(self._noise))
         return constants, inputs, rows, kernels.blank_bins(inputs)
 
     def start(
@@ -170,7 +169,7 @@ class RoundedLogLinear(LogLinear):
         log_mean, log_spread = np.broadcast_arrays(log_mean, log_spread)
         flat = (len(log_mean), math.prod(log_mean.shape[1:]))
         absent = np.zeros(len(log_mean))
-        given = kernels.Draws(
+        given = Draws(
             exponent=np.array(draws["log_mean"], float),
             power=np.array(power, float),
             weight=np.array(draws["weight"] if self.components > 1 else absent, float),
@@ -178,9 +177,9 @@ class RoundedLogLinear(LogLinear):
             log_mean=np.array(log_mean, float, order="C").reshape(flat),
             log_spread=np.array(log_spread, float, order="C").reshape(flat),
         )
-        rows = kernels.blank_rows(flat[1], WIDE_RATIOS.get(self._noise))
+        rows = blank_rows(flat[1], WIDE_RATIOS.get(self._noise))
         location, sd = np.empty((2, *flat))
-        run(kernels.fill_latent, math.log(self._reference), given, rows, location, sd)
+        run(fill_latent, math.log(self._reference), given, rows, location, sd)
         location[np.isnan(given.log_mean + given.log_spread)] = np.nan
         return location.reshape(log_mean.shape), sd.reshape(log_mean.shape)
 

@@ -1,8 +1,8 @@
 """The kernels of the rounded family under the log link, in the notation of `rounding.location`.
 
 Each finds every row's u and v, has `locate` find its offset q, and works on from there in short
-loops that use SIMD. Rows go through in tiles, which stay in the cache. A count's bin of noise
-runs from `edge(y) - q` to `edge(y + 1) - q`.
+loops that use SIMD. Rows go through in tiles, which stay in the cache. A count's bin of noise runs
+from `edge(y) - q` to `edge(y + 1) - q`.
 """
 
 from __future__ import annotations
@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.families.evaluation import Inputs, LogProbabilities, NoiseBins, Slopes
-from countmix.native.jit.calls import Call, Handle, invoke
+from countmix.families.rounded_rows import Rows, place_rows
+from countmix.native.jit.calls import invoke
 from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import copy, fill
 from countmix.native.numerics.normal import log_bin_mass
@@ -21,12 +22,8 @@ from countmix.native.numerics.quick import exp, exp_and_expm1, log
 from countmix.native.numerics.tails import density_and_tail
 from countmix.rounding.location.lanes import VECTOR
 from countmix.rounding.location.shape import Shape, clipped, set_shape, transformed
-from countmix.rounding.location.table import Locations, blank_locations, locate
 from countmix.rounding.mixtures import wide_weight
 
-# Wilder values of u and v are treated as these, so that nothing overflows.
-_LEAST_U, _MOST_U = -500.0, 300.0
-_LEAST_V, _MOST_V = -30.0, 20.0
 _SURELY_ZERO = -25.0  # Below this u, a zero's log probability is taken as -mu.
 _LARGEST_TILE = 1024
 _ENDLESS = 1e100  # Stands for an infinite edge, where infinity times zero would be NaN.
@@ -43,16 +40,6 @@ class Constants(NamedTuple):
     power_at: int  # The place in `Inputs.shape`, or 0 if it is not sampled.
     weight_at: int
     shift_at: int
-
-
-class Rows(NamedTuple):
-    """Scratch by row, and the call that fills `located`."""
-
-    located: Locations
-    locate: Handle
-    mean: np.ndarray  # mu
-    log_anchor: np.ndarray  # log A
-    log_centred: np.ndarray  # log(mu + 0.5) - log r0, which g multiplies.
 
 
 class Bins(NamedTuple):
@@ -85,37 +72,11 @@ def tile_for(rows: int) -> int:
     return max(math.ceil(rows / tiles / VECTOR), 1) * VECTOR
 
 
-def blank_rows(rows: int, wide_ratio: float | None) -> Rows:
-    """For mixed noise with this ratio of sds, or else for normal noise."""
-    located = blank_locations(rows, wide_ratio)
-    return Rows(located, Call(locate, located).handle, *np.zeros((3, rows)))
-
-
 def blank_bins(inputs: Inputs) -> Bins:
     """For the counts of these inputs."""
     positive = np.maximum(inputs.counts, 1.0)
     by_count = np.log(positive), np.log1p(1 / positive), np.zeros(len(positive))
     return Bins._make([*by_count, *np.zeros((14, tile_for(len(inputs.log_mean))))])
-
-
-@kernel
-def _place_rows(
-    rows: Rows, log_mean: np.ndarray, log_spread: np.ndarray, exponent: float, log_reference: float
-) -> None:
-    """Find u and v, for the current shape and this g."""
-    located = rows.located
-    power = located.shape.power[0]
-    for row in range(len(log_mean)):
-        u = clipped(log_mean[row], _LEAST_U, _MOST_U)
-        located.log_mean[row] = u
-        rows.mean[row] = exp(u)
-    for row in range(len(log_mean)):
-        log_anchor = log(rows.mean[row] + 1.0)
-        log_centred = log(rows.mean[row] + 0.5) - log_reference
-        v = log_spread[row] + exponent * log_centred + power * (log_reference - log_anchor)
-        rows.log_anchor[row] = log_anchor
-        rows.log_centred[row] = log_centred
-        located.log_spread[row] = clipped(v, _LEAST_V, _MOST_V)
 
 
 @inlined
@@ -293,7 +254,7 @@ def fill_log_probabilities(
     _read_shape(constants, inputs, rows, bins)
     for start in range(0, len(out.value), len(bins.low)):
         end = start + _read_tile(inputs, start, bins)
-        _place_rows(rows, bins.log_mean, bins.log_spread, inputs.shape[0], constants.log_reference)
+        place_rows(rows, bins.log_mean, bins.log_spread, inputs.shape[0], constants.log_reference)
         vanishing = 0
         for row in range(len(bins.low)):
             is_vanishing = (located.log_mean[row] < _SURELY_ZERO) & (bins.width[row] == 0.0)
@@ -341,7 +302,7 @@ def fill_noise_bins(
     _read_shape(constants, inputs, rows, bins)
     for start in range(0, len(out.low), len(bins.low)):
         end = start + _read_tile(inputs, start, bins)
-        _place_rows(rows, bins.log_mean, bins.log_spread, inputs.shape[0], constants.log_reference)
+        place_rows(rows, bins.log_mean, bins.log_spread, inputs.shape[0], constants.log_reference)
         invoke(rows.locate)
         _find_bins(rows, bins)
         _write_edges(bins.low, out.low[start:end])
@@ -351,33 +312,3 @@ def fill_noise_bins(
             _find_motions(inputs, start, rows, bins)
             _edge_slopes(out.low, start, end, bins, out.low_slopes)
             _edge_slopes(out.high, start, end, bins, out.high_slopes)
-
-
-class Draws(NamedTuple):
-    """The parameters on their own scales, by draw, and then the means and spreads by (draw, row)."""
-
-    exponent: np.ndarray
-    power: np.ndarray
-    weight: np.ndarray
-    shift: np.ndarray
-    log_mean: np.ndarray
-    log_spread: np.ndarray
-
-
-@kernel
-def fill_latent(
-    log_reference: float, draws: Draws, rows: Rows, location: np.ndarray, sd: np.ndarray
-) -> None:
-    """The m and s of each (draw, row)."""
-    located = rows.located
-    for draw in range(len(draws.power)):
-        set_shape(located.shape, draws.power[draw], draws.weight[draw], draws.shift[draw])
-        log_mean = draws.log_mean[draw]
-        _place_rows(rows, log_mean, draws.log_spread[draw], draws.exponent[draw], log_reference)
-        invoke(rows.locate)
-        power = located.shape.power[0]
-        for row in range(len(log_mean)):
-            spread = exp(located.log_spread[row] + power * rows.log_anchor[row])
-            anchor = transformed(rows.log_anchor[row], power)
-            sd[draw, row] = spread
-            location[draw, row] = anchor + spread * located.offset[row]
