@@ -21,12 +21,11 @@ import numpy as np
 
 from countmix.native.jit.calls import Call, invoke
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.densities import log_prior
 from countmix.native.numerics.random import Stream
 from countmix.native.numerics.slicing import Slicer, retune, slice_step, slicer
 from countmix.sampler.loglink.path import Path, aim, commit, current_log_density, log_density
 from countmix.sampler.run.step import Step
-from countmix.sampler.smooths.smoothness import Smooth, install
+from countmix.sampler.smooths.smoothness import Smooth, install, log_prior_of_hyper
 
 
 class Monotone(NamedTuple):
@@ -45,7 +44,7 @@ def _set_sd(smooth: Smooth, path: Path, log_sd: float) -> float:
     invoke(smooth.build)
     install(smooth, path.system)
     constant = smooth.copies * smooth.precision.half_log_determinant[0]
-    return log_prior(smooth.densities, 0, log_sd) + constant
+    return log_prior_of_hyper(smooth.precision.hyper, smooth) + constant
 
 
 @kernel

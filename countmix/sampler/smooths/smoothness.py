@@ -44,6 +44,9 @@ from countmix.sampler.coefficients.constraints import Constraints, allows, use_r
 from countmix.sampler.coefficients.system import System, move, multiply_prior
 
 _MOST_FIXED_ALONG = 40
+# A log sd stays within this of its typical value. Any lower, and rounding in the penalty would swamp
+# the likelihood, so that a wrong state could be accepted and never left.
+_DEEPEST = 13.0
 
 
 class BlockPrecision(NamedTuple):
@@ -59,6 +62,7 @@ class Smooth(NamedTuple):
 
     value: np.ndarray  # h: the logs of its sd, and of any other hyperparameters.
     densities: np.ndarray  # Their priors.
+    least: np.ndarray  # Their lower bounds.
     start: int  # Its first column.
     copies: int  # One for each level of `by`; they share h.
     precision: BlockPrecision
@@ -91,6 +95,9 @@ def start_smooth(
     return Smooth(
         value=block.typical + rng.uniform(-0.5, 0.5, len(block.typical)),
         densities=np.array(block.densities),
+        least=np.where(
+            np.arange(len(block.typical)) < block.sds, block.typical - _DEEPEST, -np.inf
+        ),
         start=at,
         copies=block.copies,
         precision=precision,
@@ -139,10 +146,17 @@ def _log_evidence(smooth: Smooth, system: System, tempering: float) -> float:
 
 
 @kernel
-def _log_density(h: np.ndarray, smooth: Smooth, system: System, tempering: float) -> float:
+def log_prior_of_hyper(h: np.ndarray, smooth: Smooth) -> float:
+    """`log p(h)`."""
     total = 0.0
     for k in range(len(h)):
-        total += log_prior(smooth.densities, k, h[k])
+        total += log_prior(smooth.densities, k, h[k]) if h[k] > smooth.least[k] else -math.inf
+    return total
+
+
+@kernel
+def _log_density(h: np.ndarray, smooth: Smooth, system: System, tempering: float) -> float:
+    total = log_prior_of_hyper(h, smooth)
     if not total > -1e100:
         return -math.inf
     copy(smooth.precision.hyper, h)
