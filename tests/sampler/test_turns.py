@@ -32,14 +32,14 @@ def test_times_are_those_of_autoregressions():
     np.testing.assert_allclose(found, (1 + rho) / (1 - rho), rtol=0.08)
 
 
-def turns_for(watched, states, moved=None):
-    part = Part([Idle()], [watched])
+def turns_for(watched, states, moved=None, fewest=1, is_skewed=False):
+    part = Part([Idle()], [watched], fewest_turns=fewest)
     trace = Trace(part, len(states))
     program = Program(trace.calls)
     for state in states:
         (watched.values if moved is None else moved)[:] = state
         program(1)
-    trace.set_turns()
+    trace.set_turns(is_skewed)
     return part.turns
 
 
@@ -47,6 +47,12 @@ def test_only_a_slow_part_takes_more_turns():
     assert turns_for(Watched(np.zeros(1)), series(0.2, 400)) == 1
     assert turns_for(Watched(np.zeros(1)), series(0.95, 400)) >= 3
     assert turns_for(Watched(np.zeros(1)), series(0.95, 50)) == 1  # Too short to tell.
+
+
+def test_a_quick_part_skips_sweeps_only_near_a_gaussian():
+    quick = series(0.0, 400)
+    assert turns_for(Watched(np.zeros(1)), quick, fewest=0.5) == 0.5
+    assert turns_for(Watched(np.zeros(1)), quick, fewest=0.5, is_skewed=True) == 1
 
 
 def test_effects_are_judged_by_their_scatter_and_not_their_mean():

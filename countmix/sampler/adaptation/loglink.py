@@ -57,7 +57,7 @@ class LogLinkSampler(Sampler):
         traces = [Trace(part, length) for sweep in self.sweeps for part in sweep.parts]
         self._adapt(last, advance, seen, [call for trace in traces for call in trace.calls])
         for trace in traces:
-            trace.set_turns()
+            trace.set_turns(self.sweep.is_skewed)
         self._set_adapting(False)
         for sweep in self.sweeps:
             sweep.state.predictor.system.failures[0] = 0

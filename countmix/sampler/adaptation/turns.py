@@ -15,6 +15,7 @@ from countmix.sampler.run.record import keeping
 
 _MOST_TURNS = 5
 _POWER = 1.25  # A short trace underrates a long time most.
+_CAUTION = 1.5
 _SHORTEST_TRACE = 100
 _MOST_LAGS = 20
 
@@ -40,11 +41,13 @@ class Trace:
             self._kept.append(kept)
             self.calls += [*watched.updates, keep]
 
-    def set_turns(self) -> None:
-        """After those sweeps."""
+    def set_turns(self, is_skewed: bool = False) -> None:
+        """After those sweeps. A skewed posterior has slow regions that they may have missed."""
         trace = np.hstack(self._kept)
         if len(trace) >= _SHORTEST_TRACE and trace.size:
             slowest = autocorrelation_times(trace).max()
-            wanted = (max(slowest, 0) / self.part.target_time) ** _POWER
-            times = float(np.clip(wanted, self.part.fewest_turns, _MOST_TURNS))
-            self.part.turns = min([step.work_harder(times) for step in self.part.steps])
+            slowest = max(slowest, 0) * (_CAUTION if is_skewed else 1)
+            fewest = 1 if is_skewed else self.part.fewest_turns
+            times = float(np.clip((slowest / self.part.target_time) ** _POWER, fewest, _MOST_TURNS))
+            needed = [step.work_harder(times) for step in self.part.steps]
+            self.part.turns = min(needed) if times >= 1 else max(needed)  # Any may refuse to skip.

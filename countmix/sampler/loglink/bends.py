@@ -53,7 +53,7 @@ class Bends(NamedTuple):
 
 @kernel
 def _find_bend(own: FactorBend, t: np.ndarray, curvature: np.ndarray, slope: np.ndarray) -> None:
-    """Also takes from the slopes what this factor answers, so that the next does not answer it too."""
+    """Given curvatures, it takes from the slopes what it answers, so that the next factor does not."""
     levels, variance = own.levels, own.variance[0]
     for j in range(len(own.bend)):
         total = 0.0
@@ -64,7 +64,7 @@ def _find_bend(own: FactorBend, t: np.ndarray, curvature: np.ndarray, slope: np.
             total -= t[c] * own.directions[c, j]
         total /= 1.0 + variance * own.precision[j, 0, 0]
         own.bend[j] = total if abs(total) < math.inf else 0.0
-    for i in range(len(slope)):
+    for i in range(len(curvature)):
         slope[i] -= curvature[i] * levels.values[i, 0] * own.bend[levels.of_row[i]]
 
 
@@ -97,7 +97,11 @@ def prepare_bends(state: LogLinkState, following: Following, path: Path, terms: 
             directions=following.effects[k],
             bend=trial[part],
         )
-        rows = (quadratic.at_anchor.diagonal, state.likelihood.outputs.slopes.mean)
+        is_last = factor is chosen[-1][0]
+        rows = (
+            quadratic.at_anchor.diagonal[: 0 if is_last else None],
+            state.likelihood.outputs.slopes.mean,
+        )
         find.append(Call(_find_bend, own, path.change.parameters, *rows))
         pass_on.append(Call(_pass_on, own, current[part]))
     return Bends(

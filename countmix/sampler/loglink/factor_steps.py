@@ -10,9 +10,11 @@ from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.loglink.surrogate import Surrogate
 from countmix.sampler.loglink.whitened import DrawWhitenedScales
 from countmix.sampler.random.nested import Interweave
+from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step, calls_of
 
 _SLOW = 2.5
+_OUTER_LEVEL_RATE = 0.5  # Interweaving draws those effects too.
 
 
 class DrawFactor(Step):
@@ -23,6 +25,7 @@ class DrawFactor(Step):
         assert factor
         self.surrogate = surrogate
         self.factor = factor
+        self.level_rate = 1.0
         self.levels = DrawLevels(state, factor)
         self.scales = DrawWhitenedScales(state, factor)
         self.centred = DrawGivenEffects(state.rng, factor)
@@ -31,14 +34,18 @@ class DrawFactor(Step):
     def calls(self) -> list[Call]:
         has_deviations = not (self.factor.discrete and self.factor.clustered)
         distribution = self.centred if has_deviations else self.discrete
-        return self.surrogate.level_calls() + calls_of([self.levels, distribution, self.scales])
+        levels = at_rate(self.levels.calls(), self.level_rate)
+        return self.surrogate.level_calls() + levels + calls_of([distribution, self.scales])
 
     def retune(self) -> None:
         self.scales.retune()
 
     def work_harder(self, times: float) -> float:
         """Clusters and scales that were spared may be what is slow."""
+        if times < 1 and not self.scales.is_well_measured():
+            return 1
         if times > _SLOW:
+            self.level_rate = 1.0
             self.centred.turns = self.factor.cluster_turns
             self.scales.spare = False
         return times
@@ -50,7 +57,8 @@ class TradeWithLevels(Step):
     The trade holds the inner totals, so a second one gains nothing until they are drawn again.
     """
 
-    def __init__(self, interweaving: Interweave, inner: DrawFactor) -> None:
+    def __init__(self, interweaving: Interweave, inner: DrawFactor, outer: DrawFactor) -> None:
+        outer.level_rate = _OUTER_LEVEL_RATE
         interweaving.with_clusters = False
         self.interweaving = interweaving
         self.inner = inner

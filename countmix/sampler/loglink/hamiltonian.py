@@ -48,7 +48,7 @@ _SMALL_STEP_SHARE, _CAREFUL_SHARE = 0.1, 0.35
 _MOST_STRETCH = 3
 # A smaller step than this is the mark of a skewed posterior. Its long tail, which warm-up may never
 # have seen, takes a long path to leave.
-_GAUSSIAN_STEP = 0.77
+GAUSSIAN_STEP = 0.77
 _STEPS_FOR_TAILS, _TIME_FOR_TAILS = 8, 5.0
 _ENOUGH_TRAJECTORIES = 100
 _FAR_FROM_GAUSSIAN = 1.3
@@ -226,15 +226,15 @@ class MoveCoefficients(Step):
             stretch = np.clip(math.sqrt(_TARGET_TURN / max(slowest, 1e-9)), 0.5, 2.5)
             pace.time[0] = np.clip(stretch * pace.time[0], _SHORTEST_TIME, _LONGEST_TIME)
         size = math.exp(pace.log_step[0])
-        if count >= _ENOUGH_TRAJECTORIES and size < _GAUSSIAN_STEP:
+        if count >= _ENOUGH_TRAJECTORIES and size < GAUSSIAN_STEP:
             pace.time[0] = max(pace.time[0], min(_STEPS_FOR_TAILS * size, _TIME_FOR_TAILS))
         for total in (pace.trajectories, pace.log_steps, pace.accepted, pace.abandoned, pace.turns):
             total.fill(0.0)
 
     def work_harder(self, times: float) -> float:
         """A slow posterior is far from Gaussian, and longer, more careful paths beat more paths."""
-        if times < 1:  # Only near a Gaussian can a short trace be trusted so far.
-            return times if math.exp(self.pace.log_step[0]) > _GAUSSIAN_STEP else 1
+        if times < 1:
+            return times
         self.pace.time[0] = min(self.pace.time[0] * min(times, _MOST_STRETCH), _LONGEST_TIME)
         if times > _FAR_FROM_GAUSSIAN:
             self.pace.small_share[0] = _CAREFUL_SHARE

@@ -10,7 +10,7 @@ import numpy as np
 
 from countmix.sampler.loglink.alternation import with_levels
 from countmix.sampler.loglink.factor_steps import DrawFactor, TradeWithLevels
-from countmix.sampler.loglink.hamiltonian import MoveCoefficients
+from countmix.sampler.loglink.hamiltonian import GAUSSIAN_STEP, MoveCoefficients
 from countmix.sampler.loglink.monotone import DrawMonotoneSd
 from countmix.sampler.loglink.noise import DrawNoise
 from countmix.sampler.loglink.path import no_following, prepare_path
@@ -25,8 +25,8 @@ from countmix.sampler.run.step import Step
 _FACTORS_TIME = 5.5
 _SMOOTHS_TIME = 3.0  # A short trace misses the long tail of their sds.
 _COEFFICIENTS_TIME = 3.5  # People publish their intervals.
-_FEWEST_TURNS = 0.5
-_LARGE = 3000  # Rows. With more, coefficients that mix well may skip sweeps.
+_FEWEST_TURNS, _FEWEST_FACTOR_TURNS = 0.5, 0.7
+_LARGE = 3000  # Rows. With more, coefficients and factors that mix well may skip sweeps.
 
 
 @dataclass
@@ -105,9 +105,19 @@ class Sweep:
     def _factor_parts(self) -> list[Part]:
         state, predictor = self.state, self.state.predictor
         steps = {own.factor: DrawFactor(state, own) for own in state.surrogates if own.factor}
-        nested = [TradeWithLevels(own, steps[own.inner]) for own in predictor.interweavings]
+        nested = [
+            TradeWithLevels(own, steps[own.inner], steps[own.outer])
+            for own in predictor.interweavings
+        ]
         watched = [variances(factor.effects) for factor in predictor.factors]
-        return [Part([*steps.values(), *nested], watched, _FACTORS_TIME)] if steps else []
+        fewest = _FEWEST_FACTOR_TURNS if len(predictor.fitted) > _LARGE else 1
+        return [Part([*steps.values(), *nested], watched, _FACTORS_TIME, fewest)] if steps else []
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the coefficients' tuned steps are too short for a nearly Gaussian posterior."""
+        log_steps = [move.pace.log_step[0] for move in self.moves]
+        return bool(log_steps) and math.exp(np.mean(log_steps)) < GAUSSIAN_STEP
 
     @property
     def steps(self) -> list[Step]:

@@ -220,7 +220,7 @@ class DrawWhitenedScales(Step):
         self.tally = blank_tally()
         self.spare = True  # Whether to save evaluations.
 
-    def _is_well_measured(self) -> bool:
+    def is_well_measured(self) -> bool:
         """Whether the counts say far more of most effects than their distribution does."""
         effects = self.factor.effects
         variance = np.sum(effects.spread**2, axis=1)
@@ -233,7 +233,7 @@ class DrawWhitenedScales(Step):
         if not self.spare or self.factor.discrete:
             return [Call(draw_whitened_scales, rng, whitened)]
         call = Call(offer_whitened_scales, rng, whitened, self.tally)
-        return at_rate([call], _RATE_IF_RELIABLE if self._is_well_measured() else 1)
+        return at_rate([call], _RATE_IF_RELIABLE if self.is_well_measured() else 1)
 
     def retune(self) -> None:
         tuning = self.factor.scales.tuning

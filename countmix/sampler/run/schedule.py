@@ -23,7 +23,9 @@ def when_due(calls: Handle, rate: float, clock: np.ndarray) -> None:
 def at_rate(calls: list[Call], rate: float) -> list[Call]:
     """One sweep's kernels, for running these calls so many times a sweep."""
     whole, fraction = divmod(rate, 1)
-    due = [Call(when_due, Program(calls).handle, fraction, np.zeros(1))] if fraction else []
+    due = (
+        [Call(when_due, Program(calls).handle, fraction, np.zeros(1))] if fraction and calls else []
+    )
     return calls * int(whole) + due
 
 
