@@ -3,7 +3,7 @@
     python examples/benchmarks/scale.py [--quick] [--seeds N] [--full] [case ...]
 
 Most times are ratios to a baseline in the same run. Each case has a process, and so a peak memory,
-of its own. "million" runs four short chains, or with --full the whole default fit.
+of its own. "million" runs four short chains at once, or with --full the whole default fit.
 """
 
 import os
@@ -107,7 +107,9 @@ def default_analysis(rows, seed, run):
 
 def million(arguments):
     """The default model, with 20 rows a subject."""
-    run = {"warmup": 500, "draws": 1000} if arguments.full else SHORT
+    # So many draws fill the levels' kept effects as the default's do, and so take as much memory.
+    run = {"warmup": 500, "draws": 1000} if arguments.full else {"warmup": 20, "draws": 125}
+    run = SHORT if arguments.quick else run | {"cores": 4, "progress": False}
     sweeps = 4 * (run["warmup"] + run["draws"])
     default_analysis(1000, 0, SHORT)  # Compiles.
     sizes = (200, 2000) if arguments.quick else (100_000, 1_000_000)
@@ -122,8 +124,6 @@ def million(arguments):
             f"{timing.span(list(after))} s for the summary and fitted values"
         )
     print(f"A row of the larger takes {timing.span(list(fits[1] / fits[0]))} times as long.")
-    if not arguments.full:
-        print(f"The default draws would add at most {kept_gib(sizes[1] // 20):.2f} GiB.")
 
 
 def curves_model(subjects, visits, seed, **options):

@@ -53,7 +53,8 @@ def timed_fits(race, seeds, clock, **run):
     """The results and their seconds, for each seed."""
     data = race.make_data()
     options = race.options | run | {"progress": False}
-    cm.fit(race.formula, data, seed=0, **options | {"chains": 1})  # Compiles.
+    with warnings.catch_warnings(action="ignore", category=cm.ConvergenceWarning):
+        cm.fit(race.formula, data, seed=0, **options | {"chains": 1})  # Compiles.
     for seed in seeds:
         start = clock()
         res = cm.fit(race.formula, data, seed=seed, **options)
