@@ -47,7 +47,7 @@ class Trace:
         if len(trace) >= _SHORTEST_TRACE and trace.size:
             slowest = autocorrelation_times(trace).max()
             slowest = max(slowest, 0) * (_CAUTION if is_skewed else 1)
-            fewest = 1 if is_skewed else self.part.fewest_turns
+            fewest = self.part.fewest_if_skewed if is_skewed else self.part.fewest_turns
             times = float(np.clip((slowest / self.part.target_time) ** _POWER, fewest, _MOST_TURNS))
             needed = [step.work_harder(times) for step in self.part.steps]
             self.part.turns = min(needed) if times >= 1 else max(needed)  # Any may refuse to skip.

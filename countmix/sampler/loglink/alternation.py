@@ -19,6 +19,7 @@ from countmix.sampler.run.step import Step
 _LEAST_EFFECTS = 3  # For each level.
 _LEAST_SHARE = 0.1  # All of a factor's effects, over the rows.
 _CYCLES = 4
+_SLICE_RATE = 2.0
 _MOST_TURNS = 6
 
 
@@ -33,6 +34,8 @@ class AlternateWithLevels(Group):
 
     def __init__(self, state: LogLinkState, shape: DrawShape, surrogates: list[Surrogate]) -> None:
         super().__init__([shape])
+        # The effects hold the shape so tightly that short moves do more than offers from afar.
+        shape.usual_slice_rate = _SLICE_RATE
         self.shape = shape
         self.levels = {own: DrawLevels(state, own.factor) for own in surrogates if own.factor}
 

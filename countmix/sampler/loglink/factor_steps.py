@@ -13,7 +13,7 @@ from countmix.sampler.random.nested import Interweave
 from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step, calls_of
 
-_SLOW = 2.5
+SLOW, _VERY_SLOW = 2.0, 2.5  # In turns.
 _OUTER_LEVEL_RATE = 0.5  # Interweaving draws those effects too.
 
 
@@ -40,13 +40,19 @@ class DrawFactor(Step):
     def retune(self) -> None:
         self.scales.retune()
 
+    def be_thorough(self) -> None:
+        """Run every step in every turn, and the clusters' more often where that is cheap."""
+        self.level_rate = 1.0
+        self.centred.turns = self.factor.cluster_turns
+        self.scales.may_skip = False
+
     def work_harder(self, times: float) -> float:
-        """Clusters and scales that were spared may be what is slow."""
+        """What was spared may be what is slow."""
         if times < 1 and not self.scales.is_well_measured():
             return 1
-        if times > _SLOW:
-            self.level_rate = 1.0
-            self.centred.turns = self.factor.cluster_turns
+        if times >= SLOW:
+            self.be_thorough()
+        if times > _VERY_SLOW:
             self.scales.spare = False
         return times
 

@@ -47,8 +47,8 @@ class DrawShape(Step):
         self.newton = newton
         self.shape = prepare_shape(state, following)
         self._is_large = state.observations > _LARGE
-        self._usual_slice_rate = _SLICE_RATE_IF_LARGE if self._is_large else _SLICE_RATE
-        self.slice_rate = self._usual_slice_rate
+        self.usual_slice_rate = _SLICE_RATE_IF_LARGE if self._is_large else _SLICE_RATE
+        self.slice_rate = self.usual_slice_rate
         self._acceptances: list[float] = []
         self._errand = Errand(
             heat=np.ones(1), steps=np.zeros(1, np.int64), probes=np.zeros(1, np.int64)
@@ -106,7 +106,7 @@ class DrawShape(Step):
         tuning = self.shape.tuning
         if tuning.draws[0] >= _FEWEST_TO_TUNE:
             is_poor = max(self._acceptances[-3:], default=0.0) < _POOR_ACCEPTANCE
-            self.slice_rate = _SLICE_RATE_IF_POOR if is_poor else self._usual_slice_rate
+            self.slice_rate = _SLICE_RATE_IF_POOR if is_poor else self.usual_slice_rate
             retune(tuning)
             tuning.root[:] *= _WIDENING
         forget(tuning)

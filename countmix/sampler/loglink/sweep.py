@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from countmix.sampler.loglink.alternation import with_levels
-from countmix.sampler.loglink.factor_steps import DrawFactor, TradeWithLevels
+from countmix.sampler.loglink.factor_steps import SLOW, DrawFactor, TradeWithLevels
 from countmix.sampler.loglink.hamiltonian import GAUSSIAN_STEP, MoveCoefficients
 from countmix.sampler.loglink.monotone import DrawMonotoneSd
 from countmix.sampler.loglink.noise import DrawNoise
@@ -37,6 +37,7 @@ class Part:
     watched: Sequence[Watched]  # What they move.
     target_time: float = 4.0  # The autocorrelation time to bring the slowest of that down to.
     fewest_turns: float = 1
+    fewest_if_skewed: float = 1
     turns: float = 1
 
 
@@ -110,8 +111,16 @@ class Sweep:
             for own in predictor.interweavings
         ]
         watched = [variances(factor.effects) for factor in predictor.factors]
-        fewest = _FEWEST_FACTOR_TURNS if len(predictor.fitted) > _LARGE else 1
-        return [Part([*steps.values(), *nested], watched, _FACTORS_TIME, fewest)] if steps else []
+        part = Part([*steps.values(), *nested], watched, fewest_if_skewed=SLOW)
+        if (
+            predictor.blocks or state.serial
+        ):  # Those cost so much more that sparing would gain little.
+            for step in steps.values():
+                step.be_thorough()
+        else:
+            part.target_time = _FACTORS_TIME
+            part.fewest_turns = _FEWEST_FACTOR_TURNS if len(predictor.fitted) > _LARGE else 1
+        return [part] if steps else []
 
     @property
     def is_skewed(self) -> bool:

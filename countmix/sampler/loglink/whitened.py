@@ -219,6 +219,7 @@ class DrawWhitenedScales(Step):
         self.factor = factor
         self.tally = blank_tally()
         self.spare = True  # Whether to save evaluations.
+        self.may_skip = True
 
     def is_well_measured(self) -> bool:
         """Whether the counts say far more of most effects than their distribution does."""
@@ -233,7 +234,8 @@ class DrawWhitenedScales(Step):
         if not self.spare or self.factor.discrete:
             return [Call(draw_whitened_scales, rng, whitened)]
         call = Call(offer_whitened_scales, rng, whitened, self.tally)
-        return at_rate([call], _RATE_IF_RELIABLE if self.is_well_measured() else 1)
+        skips = self.may_skip and self.is_well_measured()
+        return at_rate([call], _RATE_IF_RELIABLE if skips else 1)
 
     def retune(self) -> None:
         tuning = self.factor.scales.tuning
