@@ -113,6 +113,7 @@ def _force_sketch(shape, smooth, rng):
     own.peak[0] = 2.0
     shape.slice_rate = 0.5
     shape.fix_bends()
+    shape.shape.bends.variances[:] = 0.05  # Larger bends refuse most offers, and so hide errors.
 
 
 def _force_tails(tails, smooth, rng):

@@ -184,5 +184,6 @@ PLANTED = [
 @pytest.mark.parametrize(("name", "plant"), PLANTED)
 @pytest.mark.slow
 def test_a_planted_error_is_caught(name, plant):
-    draws = 60_000 if name == "series, crossed" else 20_000  # Its errors are the subtlest.
+    # The series' errors are subtle, and each of the shape's two steps mends part of the other's.
+    draws = 60_000 if name in ("series, crossed", "rounded") else 20_000
     assert QUICK[name].z_scores(draws, plant=plant).abs().max() > LARGEST_Z
