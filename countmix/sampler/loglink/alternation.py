@@ -47,7 +47,7 @@ class AlternateWithLevels(Group):
 
     def work_harder(self, times: float) -> float:
         """A slow shape has a second regime, which warm-up's short trace sees too little of."""
-        return min(2 * times - 1, _MOST_TURNS)
+        return min(2 * times, _MOST_TURNS)
 
 
 def with_levels(state: LogLinkState, shape: DrawShape) -> Step:
