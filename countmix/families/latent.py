@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from countmix.families.family import POSITIVE, Family, Meaning, Parameter, Range
+from countmix.families.grids import by_component
 from countmix.families.noise import describe_noise, noise_components, noise_parameters
 from countmix.families.rounded_mixture import RoundedMixture
-from countmix.families.rounded_sums import by_component
 from countmix.families.thresholds import POWER, describe_power, describe_rounding, reference_rate
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.priors import LogNormal, Normal

@@ -18,11 +18,11 @@ from scipy import special
 from countmix.families import rounded_kernels as kernels
 from countmix.families.evaluation import Inputs, LogProbabilities, NoiseBins
 from countmix.families.family import POSITIVE, Meaning, Parameter, Range
+from countmix.families.grids import by_component
 from countmix.families.loglinear import LogLinear
 from countmix.families.noise import describe_noise, noise_components, noise_parameters
 from countmix.families.rounded_mixture import RoundedMixture
 from countmix.families.rounded_rows import Draws, blank_rows, fill_latent
-from countmix.families.rounded_sums import by_component
 from countmix.families.rounded_zeros import interpolating_zeros, mostly_zeros
 from countmix.families.thresholds import POWER, describe_rounding, reference_rate
 from countmix.native.jit.calls import Call, run

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from countmix.families.distribution import GivenMeans, NormalMixture
-from countmix.families.rounded_sums import means, ordinary_masses
+from countmix.families.grids import Mixtures, as_grid
+from countmix.families.rounded_masses import ordinary_log_masses
+from countmix.families.rounded_means import ordinary_means
 from countmix.rounding.rounding import Rounding
 
 
@@ -29,14 +32,35 @@ class RoundedMixture(GivenMeans):
         """The mean of the latent value."""
         return np.sum(self.weight * self.location, axis=2)
 
+    def _for_kernels(self) -> Mixtures:
+        rounding = self.rounding
+        arrays = (self.location, self.sd, self.weight, rounding.power)
+        draws, rows, components = shape = np.broadcast_shapes(
+            *map(np.shape, (*arrays, rounding.exposure))
+        )
+        location, sd, weight, power = (as_grid(array, shape) for array in arrays)
+        exposure = np.broadcast_to(rounding.exposure, (1, rows, 1))[0, :, 0]
+        return Mixtures(
+            draws=draws,
+            rows=rows,
+            components=components,
+            location=location,
+            sd=sd,
+            weight=weight,
+            power=power,
+            log_reference=math.log(rounding.reference),
+            log_unit=np.log(exposure * rounding.reference),
+        )
+
     def mean(self) -> np.ndarray:
-        """Components without weight are skipped, as in `moments`."""
-        unused = self.weight == 0
-        location = np.where(unused, np.nan, self.location) if unused.any() else self.location
-        of_components = means(self.rounding, location, self.sd)
-        with np.errstate(over="ignore", invalid="ignore"):
-            weighted = self.weight * of_components
-            return np.einsum("src->sr", np.where(unused, 0, weighted))
+        """As the first of `moments`, but many times faster where it is ordinary."""
+        mixtures = self._for_kernels()
+        if mixtures.power.row_step:
+            return self.moments()[0]
+        means = ordinary_means(mixtures, self.rounding.upper)
+        if (left := np.isnan(means)).any():
+            means[left] = self.entries(left).moments()[0][0]
+        return means
 
     def variance(self) -> np.ndarray:
         """Within components plus between them."""
@@ -54,7 +78,7 @@ class RoundedMixture(GivenMeans):
 
     def log_pmf(self, counts: np.ndarray) -> np.ndarray:
         """Small probabilities are summed over components on the log scale, which keeps far tails."""
-        logs = np.log(ordinary_masses(self.rounding, counts, self.location, self.sd, self.weight))
+        logs = ordinary_log_masses(self._for_kernels(), self.rounding, counts)
         if (small := np.isnan(logs)).any():
             of_entries = np.broadcast_to(counts, small.shape)[small]
             logs[small] = self.entries(small)._far_log_pmf(of_entries)[0]
@@ -87,10 +111,10 @@ class RoundedMixture(GivenMeans):
 
         def chosen(values: np.ndarray) -> np.ndarray:
             values = np.reshape(values, (1,) * (3 - np.ndim(values)) + np.shape(values))
-            return np.broadcast_to(values, (*marked.shape, values.shape[2]))[marked][None]
+            return np.broadcast_to(values, (*marked.shape, values.shape[2]))[draws, rows][None]
 
+        draws, rows = np.divmod(np.flatnonzero(marked), marked.shape[1])
         rounding = self.rounding
-
         return RoundedMixture(
             location=chosen(self.location),
             sd=chosen(self.sd),

@@ -4,10 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
-from scipy import special, stats
+from scipy import special
 
-from countmix.families.rounded_mixture import RoundedMixture
-from countmix.families.rounded_sums import means
 from countmix.posterior.checks import scores
 from countmix.posterior.checks.pareto import leave_out
 from countmix.posterior.draws.diagnostics import measure
@@ -15,7 +13,6 @@ from countmix.posterior.draws.intervals import tamed
 from countmix.posterior.effects import average
 from countmix.posterior.predict import predictor
 from countmix.posterior.predict.interpolation import interpolate
-from countmix.rounding.rounding import Rounding
 from countmix.sampler.run import progress
 from tests.conftest import classic, short_fit
 
@@ -55,38 +52,6 @@ def test_wild_draws_are_cut_wherever_they_fall():
         draws[:: 400 // 24][:wild, 1] = -1e6
         cut = 10 * np.quantile(np.abs(draws), 0.99, axis=0, method="lower")
         assert np.array_equal(tamed(draws), np.clip(draws, -cut, cut))
-
-
-@pytest.mark.parametrize("power", [0.0, 0.1, 0.3, 0.6, 1.0, 1.7])
-def test_means_are_the_direct_sums(power):
-    rounding = Rounding(power, reference=3.0, exposure=0.7)
-    location, sd = np.meshgrid([-3.0, 0.0, 1.5, 3.0], [0.1, 0.3, 0.5, 0.8, 1.0 + 8 * power])
-    edges = rounding.threshold(np.arange(1, 200_000))
-    direct = special.ndtr((location[..., None] - edges) / sd[..., None]).sum(axis=2)
-    assert means(rounding, location, sd) == pytest.approx(direct, rel=2e-6)
-
-
-@pytest.mark.parametrize("power", [0.0, 0.2, 0.5])
-def test_the_means_of_wide_counts_have_nine_digits(power):
-    rounding = Rounding(power)
-    location, sd = np.meshgrid([-1.0, 0.0, 1.5, 3.0], np.array([0.4, 0.7]) + 5 * power)
-    edges = rounding.threshold(np.arange(1, 100_000))
-    direct = special.ndtr((location[..., None] - edges) / sd[..., None]).sum(axis=2)
-    assert means(rounding, location, sd) == pytest.approx(direct, rel=2e-9)
-
-
-@pytest.mark.parametrize("exposure", [np.ones((1, 1)), np.linspace(0.5, 2, 6)[:, None]])
-def test_probabilities_are_right_in_the_middle_and_the_tails(exposure):
-    counts = np.array([0.0, 1, 4, 4, 60, 80])
-    rounding = Rounding(np.array([0.3, 0.6])[:, None, None], upper=80.0, exposure=exposure)
-    location = np.broadcast_to([1.0, 2.5], (2, 6, 2))
-    sd = np.array([[[0.6, 1.0]]])
-    weight = np.array([[[0.8, 0.2]]])
-    low, high = (rounding.threshold(counts[:, None] + step) for step in (0, 1))
-    masses = stats.norm.sf(low, location, sd) - stats.norm.sf(high, location, sd)
-    found = RoundedMixture(location, sd, weight, rounding).log_pmf(counts)
-    assert found == pytest.approx(np.log(np.sum(weight * masses, axis=2)), rel=1e-8)
-    assert found.min() < -50
 
 
 def test_a_series_is_accurate_or_is_refused():

@@ -14,6 +14,7 @@ from countmix.design.design import Design
 from countmix.design.encode import NOT_ESTIMABLE, encode
 from countmix.design.source import Source
 from countmix.errors import DataError, few, suggestion, warn, whole_number
+from countmix.families.choice import with_zeros
 from countmix.posterior.checks.pareto import leave_out
 from countmix.posterior.draws import diagnostics
 from countmix.posterior.draws.fitting import derived_seed, fit_design
@@ -28,6 +29,7 @@ from countmix.sampler.run.progress import with_bar
 _LARGEST_PARETO_K = 0.7
 _LOO_VALUES = 10_000_000  # Rows times draws, beyond which the draws are thinned.
 _LEAST_LOO_DRAWS = 1000
+_VALUES_AT_ONCE, _VALUES_IN_BLOCK = 4_000_000, 100_000
 
 
 def pareto_threshold(draws: int) -> float:
@@ -86,6 +88,23 @@ class Score:
         )
 
 
+def _by_blocks_of_draws(predictor: Predictor, part: slice) -> np.ndarray:
+    """Many rows at a few draws, since under the log link each draw builds a table of locations."""
+    rows = predictor.rows.take(part)
+    counts = predictor.posterior.design.counts[part]
+    linear = predictor.linear(rows)
+    logit = predictor.zero.averaged(rows.zero) if predictor.zero and rows.zero else None
+    logs = np.empty(linear.shape)
+    size = max(1, _VALUES_IN_BLOCK // len(rows))
+    for start in range(0, len(linear), size):
+        block = slice(start, start + size)
+        distribution = predictor.given_linear(linear[block], rows.exposure, rows.dispersion, block)
+        if logit is not None:
+            distribution = with_zeros(distribution, logit[block])
+        logs[block] = distribution.log_pmf(counts)
+    return logs
+
+
 def log_likelihoods(
     posterior: Posterior, most_draws: float = np.inf
 ) -> Iterator[tuple[Any, np.ndarray]]:
@@ -95,9 +114,10 @@ def log_likelihoods(
             yield imputed.rows, imputed.log_probability
         return
     predictor = Predictor(posterior, posterior.training, "fitted", posterior.run.seed, most_draws)
-    # Large chunks, since under the log link each builds a table of locations for every draw.
-    for part in with_bar(list(predictor.chunks(1))):
-        yield part, predictor.distribution(part).log_pmf(posterior.design.counts[part])
+    size = max(1, _VALUES_AT_ONCE // len(predictor.draws))
+    for start in with_bar(range(0, len(predictor.rows), size)):
+        part = slice(start, start + size)
+        yield part, _by_blocks_of_draws(predictor, part)
 
 
 def loo(posterior: Posterior) -> Score:

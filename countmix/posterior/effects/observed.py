@@ -111,7 +111,7 @@ def _pool(
         on_map = len(grid.terms) > 1
         keys.append(places[name] if is_exact else _bins(places[name], frequency, on_map))
 
-    groups = [key.to_numpy() for key in keys]
+    groups = [key.rename(None) for key in keys]
     centres = places.mul(frequency, axis=0).groupby(groups).sum()
     centres = centres.div(frequency.groupby(groups).sum(), axis=0).round(9)
     rows = pd.DataFrame({"observed": design.counts, "fitted": fitted.mean})
