@@ -120,12 +120,12 @@ def drop_jacobian(rng, step, *rest):
     return rng, step._replace(scales=scales), *rest
 
 
-def tilt_power(rng, step):
+def tilt_power(rng, step, *rest):
     likelihood = step.path.likelihood
     parameters = likelihood.parameters
     densities = tilted(parameters.densities, parameters.sliced[0], 1.5)
     likelihood = likelihood._replace(parameters=parameters._replace(densities=densities))
-    return rng, step._replace(path=step.path._replace(likelihood=likelihood))
+    return rng, step._replace(path=step.path._replace(likelihood=likelihood)), *rest
 
 
 def lighten_tails(rng, step, *rest):

@@ -58,7 +58,7 @@ def test_a_quick_part_skips_sweeps_only_near_a_gaussian():
 def test_effects_are_judged_by_their_scatter_and_not_their_mean():
     rng = np.random.default_rng(1)
     effects = start_effects(SimpleNamespace(values=np.ones((1, 1)), levels=200, alpha=1.0), 1)
-    watched = variances(effects)
+    watched = variances(effects, np.array([0]))
     scatter = watched._replace(values=watched.values[:1])
     drawn = rng.normal(size=(400, 200, 1))
     slow = series(0.95, 400)[:, None, None]
@@ -71,9 +71,19 @@ def test_the_watched_variance_is_that_of_the_mixture():
     effects.weight[:] = [0.25, 0.75]
     effects.atom[:, 0] = [-1.0, 3.0]
     effects.spread[:] = 0.5
-    watched = variances(effects)
+    watched = variances(effects, np.array([0]))
     Program(watched.updates)()
     assert watched.values[1] == pytest.approx(0.5**2 + 0.25 * 0.75 * 4**2)
+
+
+def test_effects_that_share_an_sd_are_watched_together():
+    effects = start_effects(SimpleNamespace(values=np.ones((1, 3)), levels=5, alpha=1.0), 1)
+    effects.value[:] = np.random.default_rng(0).normal(size=(5, 3))
+    effects.spread[:] = np.diag([1.0, 2.0, 2.0])
+    watched = variances(effects, np.array([0, 1, 1]))
+    Program(watched.updates * 2)()
+    scatter = 5 * effects.value.var(axis=0)
+    assert watched.values == pytest.approx([scatter[0], 1, scatter[1:].sum(), 8])
 
 
 def test_a_mean_effect_moves_into_the_watched_intercept():

@@ -20,7 +20,8 @@ _LEAST_EFFECTS = 3  # For each level.
 _LEAST_SHARE = 0.1  # All of a factor's effects, over the rows.
 _CYCLES = 4
 _SLICE_RATE = 2.0
-_MOST_TURNS = 6
+_TRIALS_WITH_SLICES = 300
+_FEWEST_TURNS_IF_LARGE, _MOST_TURNS = 4, 6
 
 
 def _hides_residuals(factor: Factor) -> bool:
@@ -36,6 +37,8 @@ class AlternateWithLevels(Group):
         super().__init__([shape])
         # The effects hold the shape so tightly that short moves do more than offers from afar.
         shape.usual_slice_rate = _SLICE_RATE
+        # Their trials are so many that the sketch would remember only the last few sweeps.
+        shape.most_trials_with_slices[0] = _TRIALS_WITH_SLICES
         self.shape = shape
         self.levels = {own: DrawLevels(state, own.factor) for own in surrogates if own.factor}
 
@@ -46,8 +49,12 @@ class AlternateWithLevels(Group):
         return cycle * _CYCLES
 
     def work_harder(self, times: float) -> float:
-        """A slow shape has a second regime, which warm-up's short trace sees too little of."""
-        return min(2 * times, _MOST_TURNS)
+        """The shape may have a second mode, which warm-up's short trace sees little or nothing of.
+
+        On large data a visit to it lasts about 100 cycles, so a sweep must hold many.
+        """
+        fewest = _FEWEST_TURNS_IF_LARGE if self.shape.is_large else 1
+        return min(max(2 * times, fewest), _MOST_TURNS)
 
 
 def with_levels(state: LogLinkState, shape: DrawShape) -> Step:

@@ -176,10 +176,14 @@ def offer_shape(rng: Stream, step: Shape) -> None:
 
 
 @kernel
-def slice_shape(rng: Stream, step: Shape) -> None:
-    """One slice step."""
+def slice_shape(rng: Stream, step: Shape, most_trials: np.ndarray) -> None:
+    """One slice step. Warm-up keeps its trials only until it has that many in all."""
+    learning = step.learning[0]
+    if step.notebook.trials.number[0] > most_trials[0]:
+        step.learning[0] = NOTHING
     along_ellipse(rng, step.tuning, _exact_density, step, step.chain.point, _begin(step))
     _commit(step)
+    step.learning[0] = learning
 
 
 class Errand(NamedTuple):

@@ -46,22 +46,23 @@ class DrawShape(Step):
         self.state = state
         self.newton = newton
         self.shape = prepare_shape(state, following)
-        self._is_large = state.observations > _LARGE
-        self.usual_slice_rate = _SLICE_RATE_IF_LARGE if self._is_large else _SLICE_RATE
+        self.is_large = state.observations > _LARGE
+        self.usual_slice_rate = _SLICE_RATE_IF_LARGE if self.is_large else _SLICE_RATE
         self.slice_rate = self.usual_slice_rate
         self._acceptances: list[float] = []
         self._errand = Errand(
             heat=np.ones(1), steps=np.zeros(1, np.int64), probes=np.zeros(1, np.int64)
         )
         self._offer = Call(offer_shape, state.rng, self.shape)
-        self._slice = Call(slice_shape, state.rng, self.shape)
+        self.most_trials_with_slices = np.full(1, np.inf)
+        self._slice = Call(slice_shape, state.rng, self.shape, self.most_trials_with_slices)
         self._wander = Call(wander, state.rng, self.shape, self._errand)
 
     def calls(self) -> list[Call]:
         return [self._offer, *at_rate([self._slice], self.slice_rate)]
 
     def set_adapting(self, adapting: bool) -> None:
-        kept = TRIALS if self._is_large else WITH_SECANTS
+        kept = TRIALS if self.is_large else WITH_SECANTS
         self.shape.learning[0] = kept if adapting else NOTHING
 
     def _send(self, heat: float, steps: int, probes: int) -> None:
@@ -74,7 +75,7 @@ class DrawShape(Step):
         """Try shapes that would seldom be offered. More rows make larger errors, so probes go further."""
         heat = np.clip(0.35 * (250 / self.state.observations) ** 0.4, 0.05, 0.4)
         heat **= self.state.generator.uniform(*_HEAT_POWERS)
-        probes = _PROBES_IF_LARGE if self._is_large else _PROBES
+        probes = _PROBES_IF_LARGE if self.is_large else _PROBES
         self._send(heat, steps=0, probes=min(probes, 2 * sweeps))
 
     def fix_bends(self) -> None:
@@ -113,7 +114,7 @@ class DrawShape(Step):
 
     def work_harder(self, times: float) -> float:
         """With more offers, and no more slices unless the offers are poor."""
-        if self._is_large and min(self._acceptances[-2:], default=0.0) > _FAIR_ACCEPTANCE:
+        if self.is_large and min(self._acceptances[-2:], default=0.0) > _FAIR_ACCEPTANCE:
             times = min(times, _MOST_TURNS_IF_FAIR)
         if self.slice_rate < 1:
             self.slice_rate /= times

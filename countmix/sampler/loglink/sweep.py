@@ -110,7 +110,7 @@ class Sweep:
             TradeWithLevels(own, steps[own.inner], steps[own.outer])
             for own in predictor.interweavings
         ]
-        watched = [variances(factor.effects) for factor in predictor.factors]
+        watched = [variances(own.effects, own.grouping.sd_of_effect) for own in predictor.factors]
         part = Part([*steps.values(), *nested], watched, fewest_if_skewed=SLOW)
         if (
             predictor.blocks or state.serial

@@ -8,7 +8,7 @@ import numpy as np
 
 from countmix.native.jit.calls import Call
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.algebra import add_scaled, copy
+from countmix.native.numerics.algebra import add_scaled, copy, fill
 from countmix.sampler.predictor import LinearPredictor
 from countmix.sampler.random.effects import Effects
 
@@ -50,24 +50,24 @@ def centred_coefficients(predictor: LinearPredictor) -> Watched:
 
 
 @kernel
-def _find_variances(effects: Effects, out: np.ndarray) -> None:
-    size = len(effects.dims)
-    for a in range(size):
+def _find_variances(effects: Effects, sd_of_effect: np.ndarray, out: np.ndarray) -> None:
+    fill(out, 0.0)
+    for a in range(len(effects.dims)):
         total = squares = 0.0
         for j in range(len(effects.value)):
             total += effects.value[j, a]
             squares += effects.value[j, a] ** 2
-        out[a] = squares - total * total / len(effects.value)
+        out[2 * sd_of_effect[a]] += squares - total * total / len(effects.value)
         total = squares = 0.0
         for k in range(len(effects.weight)):
             total += effects.weight[k] * effects.atom[k, a]
             squares += effects.weight[k] * effects.atom[k, a] ** 2
-        for b in range(size):
+        for b in range(len(effects.dims)):
             squares += effects.spread[a, b] ** 2
-        out[size + a] = squares - total * total
+        out[2 * sd_of_effect[a] + 1] += squares - total * total
 
 
-def variances(effects: Effects) -> Watched:
-    """For each effect: its scatter over the levels, and then its distribution's variance."""
-    values = np.zeros(2 * len(effects.dims))
-    return Watched(values, (Call(_find_variances, effects, values),))
+def variances(effects: Effects, sd_of_effect: np.ndarray) -> Watched:
+    """For each reported sd: its effects' scatter over the levels, and their distribution's variance."""
+    values = np.zeros(2 * (sd_of_effect.max() + 1))
+    return Watched(values, (Call(_find_variances, effects, sd_of_effect, values),))
