@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.native.jit.compiler import inlined
-from countmix.native.jit.vectors import four_cubics
+from countmix.native.jit.vectors import WIDTH, bicubics
 
 # The first columns of a grid's nodes. Derivatives are per step of the grid.
 VALUE, BY_U, BY_V, BY_UV = range(4)
@@ -58,23 +58,26 @@ def fit_cell(cell: np.ndarray, nodes: np.ndarray, low: int, high: int) -> None:
 
 
 @inlined
-def _cubic(c: tuple, x: float) -> float:
-    return c[0] + x * (c[1] + x * (c[2] + x * c[3]))
-
-
-@inlined
-def _cubic_and_slope(c: tuple, x: float) -> tuple[float, float]:
-    upper = c[2] + x * c[3]
-    middle = c[1] + x * upper
-    return c[0] + x * middle, middle + x * (upper + x * c[3])
+def _at_one(cell: np.ndarray, u: float, v: float) -> tuple[float, float, float]:
+    """The value, and the slopes in u and v."""
+    value = by_u = by_v = 0.0
+    for j in range(12, -1, -4):
+        upper = cell[j + 2] + u * cell[j + 3]
+        middle = cell[j + 1] + u * upper
+        by_v = by_v * v + value
+        by_u = by_u * v + middle + u * (upper + u * cell[j + 3])
+        value = value * v + cell[j] + u * middle
+    return value, by_u, by_v
 
 
 @inlined
 def interpolate(cells: np.ndarray, places: Places, value: np.ndarray) -> None:
     """At as many places as there are values."""
-    for k in range(len(value)):
-        in_u, _ = four_cubics(cells[places.cell[k]], places.v[k])
-        value[k] = _cubic(in_u, places.u[k])
+    whole = len(value) // WIDTH * WIDTH
+    for start in range(0, whole, WIDTH):
+        bicubics(cells, places.cell, places.u, places.v, start, (value,))
+    for k in range(whole, len(value)):
+        value[k], _, _ = _at_one(cells[places.cell[k]], places.u[k], places.v[k])
 
 
 @inlined
@@ -82,9 +85,11 @@ def interpolate_with_slopes(
     cells: np.ndarray, places: Places, value: np.ndarray, by_u: np.ndarray, by_v: np.ndarray
 ) -> None:
     """Also the derivatives, per unit of the quantities that the grid spans."""
+    whole = len(value) // WIDTH * WIDTH
+    for start in range(0, whole, WIDTH):
+        bicubics(cells, places.cell, places.u, places.v, start, (value, by_u, by_v))
+    for k in range(whole, len(value)):
+        value[k], by_u[k], by_v[k] = _at_one(cells[places.cell[k]], places.u[k], places.v[k])
     for k in range(len(value)):
-        in_u, slope_in_u = four_cubics(cells[places.cell[k]], places.v[k])
-        u = places.u[k]
-        value[k], along_u = _cubic_and_slope(in_u, u)
-        by_u[k] = along_u * places.steps_in_u
-        by_v[k] = _cubic(slope_in_u, u) * places.steps_in_v
+        by_u[k] *= places.steps_in_u
+        by_v[k] *= places.steps_in_v
