@@ -55,6 +55,7 @@ class Grid(NamedTuple):
     cells: np.ndarray
     covered: np.ndarray  # By row: whether it is interpolated.
     others: np.ndarray  # A list of the rows that are not.
+    listed: np.ndarray  # One integer: how many that holds, or -1 before it is first made.
     places: Places  # Of a tile of rows.
 
 
@@ -84,6 +85,7 @@ def interpolating_zeros(
         cells=np.zeros((_MOST_NODES, 16)),
         covered=np.zeros(len(out.value), bool),
         others=np.zeros(len(out.value), np.uint32),
+        listed=np.full(1, -1),
         places=blank_places(_TILE, _STEP, _STEP),
     )
     batch = Batch(few, results, general(few, results).handle)
@@ -91,10 +93,20 @@ def interpolating_zeros(
 
 
 @inlined
+def _list_others(grid: Grid) -> None:
+    listed = 0
+    for row in range(len(grid.covered)):
+        grid.others[unsigned(listed)] = row
+        listed += not grid.covered[row]
+    grid.listed[0] = listed
+
+
+@inlined
 def _cover(inputs: Inputs, grid: Grid) -> tuple[int, int, int, int]:
     """Mark the rows to interpolate. Returns the first node and the number of nodes on each axis."""
     left = bottom = _MOST_NODES
     right = top = -_MOST_NODES
+    changed = 0
     for row in range(len(grid.covered)):
         log_mean = inputs.log_mean[row]
         log_spread = inputs.log_spread[row]
@@ -106,7 +118,10 @@ def _cover(inputs: Inputs, grid: Grid) -> tuple[int, int, int, int]:
         right = max(right, u if covered else -_MOST_NODES)
         bottom = min(bottom, v if covered else _MOST_NODES)
         top = max(top, v if covered else -_MOST_NODES)
+        changed += covered != grid.covered[row]
         grid.covered[row] = covered
+    if changed or grid.listed[0] < 0:
+        _list_others(grid)
     return left, max(right - left + 2, 0), bottom, max(top - bottom + 2, 0)
 
 
@@ -179,8 +194,4 @@ def _fill(
             mean_column[row] = exp(log_mean[row] if covered[row] else 0.0)
         for row in range(len(log_mean)):
             mean_column[row] = log(mean_column[row] + 0.5) - log_reference
-    others = 0
-    for row in range(len(out.value)):
-        grid.others[unsigned(others)] = row
-        others += not grid.covered[row]
-    _fill_others(inputs, grid.others[:others], batch, out)
+    _fill_others(inputs, grid.others[: grid.listed[0]], batch, out)

@@ -27,6 +27,7 @@ from countmix.native.numerics.bicubic import (
     interpolate,
     interpolate_with_slopes,
 )
+from countmix.native.numerics.quick import exp, exp_below_zero
 from countmix.rounding.location import lanes as at
 from countmix.rounding.location.lanes import LANES, blank_lanes, width_for
 from countmix.rounding.location.shape import NARROW, WIDE, Shape, blank_shape
@@ -162,8 +163,8 @@ def _may_ripple(u: float, v: float, shape: Shape) -> bool:
     """Whether the slope of E[y] ripples in q, at a cell's lowest corner, too much to tabulate."""
     if u < _ALIASED_FROM or u + v > 3.0:
         return False
-    mean = math.exp(u)
-    spread = math.exp(v)
+    mean = exp(u)
+    spread = exp(v)
     power = shape.power[0]
     ripple = 0.0
     for k in range(shape.components):
@@ -171,7 +172,7 @@ def _may_ripple(u: float, v: float, shape: Shape) -> bool:
         if power > 1.0:  # The sd then shrinks as the count grows.
             reached = max(shape.mean[k] + shape.sd[k], 0.0)
             sd *= (1.0 + power * spread * reached) ** (1.0 / power - 1.0)
-        ripple += shape.weight[k] * math.exp(-2.0 * (math.pi * sd) ** 2)
+        ripple += shape.weight[k] * exp_below_zero(-2.0 * (math.pi * sd) ** 2)
     return ripple * mean > _LARGEST_RIPPLE
 
 

@@ -14,6 +14,7 @@ from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step, calls_of
 
 SLOW, _VERY_SLOW = 2.0, 2.5  # In turns.
+_FEW_LEVELS = 100  # Their sd follows the partition too slowly for warm-up to see; turns are cheap.
 _OUTER_LEVEL_RATE = 0.5  # Interweaving draws those effects too.
 
 
@@ -29,6 +30,8 @@ class DrawFactor(Step):
         self.levels = DrawLevels(state, factor)
         self.scales = DrawWhitenedScales(state, factor)
         self.centred = DrawGivenEffects(state.rng, factor)
+        if sum(grouping.levels for grouping in state.arrays.groupings) <= _FEW_LEVELS:
+            self.centred.turns = 2
         self.discrete = DrawDiscreteClusters(state, factor)
 
     def calls(self) -> list[Call]:
@@ -43,7 +46,7 @@ class DrawFactor(Step):
     def be_thorough(self) -> None:
         """Run every step in every turn, and the clusters' more often where that is cheap."""
         self.level_rate = 1.0
-        self.centred.turns = self.factor.cluster_turns
+        self.centred.turns = max(self.centred.turns, self.factor.cluster_turns)
         self.scales.may_skip = False
 
     def work_harder(self, times: float) -> float:

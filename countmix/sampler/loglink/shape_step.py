@@ -102,6 +102,9 @@ class DrawShape(Step):
         forget(chain.tuning)
         self._send(heat=1.0, steps=_EXPLORING_STEPS, probes=0)
         retune(chain.tuning)
+        if is_fair and not self.shape.tuning.ellipses[0]:  # A slice as wide as the prior is slow.
+            self.shape.tuning.mean[:] = chain.tuning.mean
+            self.shape.tuning.root[:] = _WIDENING * chain.tuning.root
 
     def retune(self) -> None:
         tuning = self.shape.tuning

@@ -23,7 +23,7 @@ from countmix.sampler.run.schedule import InRotation, Sometimes
 from countmix.sampler.run.step import Step
 
 _FACTORS_TIME = 5.5
-_SMOOTHS_TIME = 3.0  # A short trace misses the long tail of their sds.
+_LONG_TAILS_TIME = 3.0  # A short trace misses those of smooths' sds and of Student priors.
 _COEFFICIENTS_TIME = 3.5  # People publish their intervals.
 _FEWEST_TURNS, _FEWEST_FACTOR_TURNS = 0.5, 0.7
 _LARGE = 3000  # Rows. With more, coefficients and factors that mix well may skip sweeps.
@@ -81,7 +81,7 @@ class Sweep:
         parts = [Part([InRotation(self.moves)], watched, _COEFFICIENTS_TIME, fewest)]
         if self.tails:
             student = parameters.value[parameters.student[0] : parameters.student[-1] + 1]
-            parts.append(Part([self.tails], [Watched(student)], fewest_turns=_FEWEST_TURNS))
+            parts.append(Part([self.tails], [Watched(student)], _LONG_TAILS_TIME, _FEWEST_TURNS))
         return parts
 
     def _shape_parts(self) -> list[Part]:
@@ -100,7 +100,7 @@ class Sweep:
             if own.block.order:
                 path = prepare_path(state, self.following, None)
                 steps.append(DrawMonotoneSd(state.rng, own.smooth, path))
-            parts.append(Part(steps, [Watched(own.smooth.value)], _SMOOTHS_TIME))
+            parts.append(Part(steps, [Watched(own.smooth.value)], _LONG_TAILS_TIME))
         return parts
 
     def _factor_parts(self) -> list[Part]:
