@@ -9,6 +9,8 @@ Each new x needs a new table of locations, so the usual step tries only one: the
 
     change in the path's log density - change in that chain's log target.
 
+Beside subjects' curves, `loglink.ensemble` adds to that ratio, and then redraws the curves.
+
 The other is an elliptical slice step on the path's own density, which a poor sketch cannot stop.
 """
 
@@ -25,6 +27,7 @@ from countmix.native.numerics.algebra import add_scaled, copy, fill
 from countmix.native.numerics.random import Stream, uniform
 from countmix.native.numerics.slicing import Slicer, add_to_sums, along_ellipse
 from countmix.sampler.loglink.bends import Bends, find_bends, prepare_bends
+from countmix.sampler.loglink.ensemble import Averaging, no_averaging, prepare_averaging
 from countmix.sampler.loglink.path import (
     Following,
     Path,
@@ -44,8 +47,10 @@ from countmix.sampler.loglink.sketched_chain import (
     wide_slicer,
 )
 from countmix.sampler.loglink.state import LogLinkState
+from countmix.sampler.loglink.surrogate import Surrogate
 from countmix.sampler.loglink.trials import (
     Notebook,
+    amend_trial,
     blank_notebook,
     hold_means,
     note_start,
@@ -65,6 +70,7 @@ class Shape(NamedTuple):
     chain: SketchedChain
     bends: Bends
     find_bends: Handle
+    averaging: Averaging
     sketched_steps: int
     first_terms: np.ndarray
     first_likelihood: np.ndarray  # The path's log density less `log p(x)`, at the start.
@@ -74,8 +80,8 @@ class Shape(NamedTuple):
     tuning: Slicer  # Of the slice step.
 
 
-def prepare_shape(state: LogLinkState, following: Following) -> Shape:
-    """With a flat sketch."""
+def prepare_shape(state: LogLinkState, following: Following, averaged: Surrogate | None) -> Shape:
+    """With a flat sketch. Offers are averaged over the effects of any such surrogate's factor."""
     chain = prepare_chain(state.parameters, state.observations)
     steps = np.clip(state.observations / _ROWS_A_SKETCHED_STEP, *_SKETCHED_STEPS)
     path = prepare_path(state, following, None)
@@ -85,6 +91,7 @@ def prepare_shape(state: LogLinkState, following: Following) -> Shape:
         path=path,
         bends=bends,
         find_bends=Program(finding).handle,
+        averaging=prepare_averaging(state.rng, path, averaged) if averaged else no_averaging(),
         chain=chain,
         sketched_steps=int(steps),
         first_terms=np.zeros(len(chain.terms)),
@@ -160,18 +167,36 @@ def _exact_density(point: np.ndarray, step: Shape) -> float:
 
 
 @kernel
+def _averaged_density(step: Shape) -> float:
+    """At the chain's point, with what `loglink.ensemble` adds."""
+    averaging = step.averaging
+    total = _exact_density(step.chain.point, step)
+    if averaging.size == 1 or not total > -math.inf:
+        return total
+    invoke(averaging.weigh)
+    if step.learning[0]:
+        invoke(averaging.preview)
+        amend_trial(step.notebook.trials, step.path, averaging.gain[0], averaging.size)
+    return total + averaging.gain[0]
+
+
+@kernel
 def offer_shape(rng: Stream, step: Shape) -> None:
     """One offer from the sketch."""
     gain = -_begin(step)
     gain -= advance(rng, step.chain, step.sketched_steps)
-    gain += _exact_density(step.chain.point, step)
+    gain += _averaged_density(step)
+    is_accepted = math.log(uniform(rng)) < gain
     step.tally.offers[0] += 1.0
-    if math.log(uniform(rng)) < gain:
+    if is_accepted:
         step.tally.accepted[0] += 1.0
         _commit(step)
     else:
         go_back(step.path)
         read_point(step.chain)
+    if gain > -math.inf:
+        step.averaging.is_accepted[0] = is_accepted
+        invoke(step.averaging.choose)
     add_to_sums(step.tuning, step.chain.point)
 
 
@@ -204,7 +229,7 @@ def wander(rng: Stream, step: Shape, errand: Errand) -> None:
     advance(rng, step.chain, errand.steps[0])
     for _ in range(errand.probes[0]):
         advance(rng, step.chain, step.sketched_steps)
-        _exact_density(step.chain.point, step)
+        _averaged_density(step)
     step.chain.heat[0] = 1.0
     step.learning[0] = learning
     go_back(step.path)

@@ -21,6 +21,7 @@ from countmix.sampler.loglink.shape import (
 from countmix.sampler.loglink.sketch import fill_terms
 from countmix.sampler.loglink.sketch_fit import refit
 from countmix.sampler.loglink.state import LogLinkState
+from countmix.sampler.loglink.surrogate import Surrogate
 from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step
 
@@ -37,15 +38,22 @@ _WIDENING = 1.2  # A short window of slow draws misses the tails.
 
 
 class DrawShape(Step):
-    """Target: the posterior along the shape's path. Nothing is integrated out or left stale.
+    """Target: the posterior along the shape's path. Nothing is left stale.
 
-    Warm-up writes `newton`, which turns a gradient in theta into a step.
+    Warm-up writes `newton`, which turns a gradient in theta into a step. Offers are averaged over the
+    effects of the factor of `averaged`, which they then redraw.
     """
 
-    def __init__(self, state: LogLinkState, following: Following, newton: np.ndarray) -> None:
+    def __init__(
+        self,
+        state: LogLinkState,
+        following: Following,
+        newton: np.ndarray,
+        averaged: Surrogate | None = None,
+    ) -> None:
         self.state = state
         self.newton = newton
-        self.shape = prepare_shape(state, following)
+        self.shape = prepare_shape(state, following, averaged)
         self.is_large = state.observations > _LARGE
         self.usual_slice_rate = _SLICE_RATE_IF_LARGE if self.is_large else _SLICE_RATE
         self.slice_rate = self.usual_slice_rate

@@ -126,11 +126,7 @@ class Surrogate:
         self._elimination = []
         if factor:
             own = (factor.levels, factor.cross)
-            self._level_calls.append(
-                Call(
-                    _set_levels, here.gradient, self.level_precision, factor.levels, factor.evidence
-                )
-            )
+            self._level_calls = self.calls_at(predictor.fitted, factor.levels.in_rows)
             self._assembling.append(Call(gather, here, cells, *own, factor.evidence))
             self._elimination.append(Call(eliminate, *own, factor.effects, factor.evidence, system))
 
@@ -153,6 +149,16 @@ class Surrogate:
     def level_calls(self) -> list[Call]:
         """Set g, and the likelihood of each of the factor's effects given all else."""
         return list(self._level_calls)
+
+    def calls_at(self, log_mean: np.ndarray, effects: np.ndarray) -> list[Call]:
+        """As `level_calls`, for any predictor and the factor's effects that it holds."""
+        assert self.factor
+        given = (self.quadratic.here.gradient, self.level_precision)
+        levels = self.factor.levels._replace(in_rows=effects)
+        return [
+            Call(move_to, self.quadratic, log_mean),
+            Call(_set_levels, *given, levels, self.factor.evidence),
+        ]
 
     def system_calls(self, with_score: bool) -> list[Call]:
         """Those, and G with the factor integrated out; r is right only `with_score`."""

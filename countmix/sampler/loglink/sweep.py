@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from countmix.sampler.loglink.alternation import with_levels
+from countmix.sampler.loglink.alternation import to_average_over, with_levels
 from countmix.sampler.loglink.factor_steps import SLOW, DrawFactor, TradeWithLevels
 from countmix.sampler.loglink.hamiltonian import GAUSSIAN_STEP, MoveCoefficients
 from countmix.sampler.loglink.monotone import DrawMonotoneSd
@@ -60,7 +60,9 @@ class Sweep:
         self.noise = [DrawNoise(state)] if state.serial else []
         self.tails = WalkTails(state, self.following) if len(parameters.student) else None
         self.shape = (
-            DrawShape(state, self.following, self.newton) if len(parameters.sliced) else None
+            DrawShape(state, self.following, self.newton, to_average_over(state))
+            if len(parameters.sliced)
+            else None
         )
         self.parts = [*self._coefficient_parts(), *self._shape_parts(), *self._smooth_parts()]
         self.parts += self._factor_parts()

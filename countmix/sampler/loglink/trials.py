@@ -170,6 +170,15 @@ def note_trial(
     notebook.is_held[0] = 0
 
 
+@kernel
+def amend_trial(trials: Trials, path: Path, gain: float, candidates: int) -> None:
+    """The last one gains this from an average over so many values of the effects, and loses less."""
+    at = (trials.number[0] - 1) % len(trials.gain)
+    trials.gain[at] += gain
+    trials.cost[at] /= candidates
+    copy(trials.end_gradient[at], path.gradient.parameters)
+
+
 def set_mixed(secants: Secants, sliced: np.ndarray, mixed: np.ndarray) -> None:
     """Fill the summaries' rows of `d2 l / d theta d eta`, given the others. The sums then fade."""
     gram = secants.parameters[:, sliced] + _RIDGE * (secants.number[0] + 1) * np.eye(len(sliced))
