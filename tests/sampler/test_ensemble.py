@@ -7,12 +7,12 @@ from scipy import special, stats
 from countmix.native.jit.calls import Call, Program, run
 from countmix.native.jit.compiler import kernel
 from countmix.sampler.loglink import alternation, ensemble, shape
-from countmix.sampler.loglink.path import aim, log_density
+from countmix.sampler.loglink.path import aim, go_back, log_density
 from countmix.sampler.loglink.rows import evaluate
 from countmix.sampler.run.step import calls_of
 from tests.sampler.forced_loglink import forced_log_link_sampler
-from tests.sampler.geweke import LARGEST_Z, Case
-from tests.sampler.test_joint_loglink import replacing
+from tests.sampler.geweke import Case
+from tests.sampler.test_joint_distribution import assert_right
 
 SLOPES = Case("y ~ x + (x|g)", {"link": "log"})  # It shares its kernels with other tests.
 
@@ -42,10 +42,10 @@ def integrate(state, theta, log_mean, effects):
     def log_posterior(at):
         likelihood.trial.log_mean[:] = log_mean + np.sum(values * (at - effects)[level], axis=1)
         run(evaluate, likelihood, 0)
-        prior = stats.norm.logpdf(np.linalg.solve(spread, (at - centres).T)).sum(axis=0)
+        prior = -0.5 * np.sum(np.linalg.solve(spread, (at - centres).T) ** 2, axis=0)
         return np.bincount(level, likelihood.trial.log_probability) + prior
 
-    axis = np.linspace(-6, 6, 31)
+    axis = np.linspace(-5.5, 5.5, 23)
     grid = np.array([centres + spread @ [a, b] for a in axis for b in axis])
     logs = np.array([log_posterior(at) for at in grid])
     cell = (axis[1] - axis[0]) ** 2 * np.linalg.det(spread)
@@ -89,28 +89,48 @@ def test_many_candidates_integrate_the_effects_out(is_accepted, monkeypatch):
     assert np.abs(errors / stats.sem(chosen)).max() < 4
 
 
-def offers_alone(change=lambda averaging: averaging):
-    """Without slices, which would mend a part of any error in the offers."""
-
-    def changed(_, call):
-        rng, step = call.arguments
-        assert step.averaging.size > 1
-        return [Call(shape.offer_shape, rng, step._replace(averaging=change(step.averaging)))]
-
-    no_slices = replacing(shape.slice_shape, lambda *_: [])
-    offers = replacing(shape.offer_shape, changed)
-    return lambda sampler, calls: offers(sampler, no_slices(sampler, calls))
+@kernel
+def try_shape(step, point, density):
+    shape._begin(step)
+    density[0] = shape._exact_density(point, step)
 
 
-@pytest.mark.parametrize("draws", [4_000, pytest.param(100_000, marks=pytest.mark.slow)])
-def test_offers_leave_the_joint_distribution_alone(draws):
-    assert SLOPES.z_scores(draws, plant=offers_alone()).abs().max() < LARGEST_Z
-    assert SLOPES.drift < 1e-8
+def exact_means(state, step):
+    """Of the power's probit and the effects, with all else held or following the power."""
+    likelihood, effects = state.likelihood, state.predictor.factors[0].effects.value
+    points, density = np.linspace(-2, 1.5, 15), np.zeros(1)
+    logs, means = [], []
+    for point in points:
+        run(try_shape, step, np.array([point]), density)
+        theta, log_mean = likelihood.parameters.value.copy(), likelihood.trial.log_mean.copy()
+        mass, mean = integrate(state, theta, log_mean, effects)
+        run(go_back, step.path)
+        logs.append(density[0] + mass.sum())
+        means.append([point, *mean.ravel()])
+    return special.softmax(logs) @ means
+
+
+@pytest.mark.parametrize("lost", [None, "choose", "is_accepted"])
+def test_offers_alone_give_the_posterior_unless_an_error_is_planted(lost):
+    case = Case(SLOPES.formula, SLOPES.options | {"noise": "normal"})
+    sampler, _ = forced_log_link_sampler(case.arrays(), 0, True)
+    state, step = sampler.state, sampler.sweep.shape.shape
+    Program(calls_of(sampler.sweep.parts[-2].steps))(5)
+    sampler.sweep.following.effects[0][state.parameters.sliced] *= 2
+    expected = exact_means(state, step)
+    if lost:
+        cut_off = {lost: getattr(ensemble.no_averaging(), lost)}
+        step = step._replace(averaging=step.averaging._replace(**cut_off))
+    offer = Call(shape.offer_shape, state.rng, step)
+    draws = []
+    for _ in range(24_000):
+        offer()
+        draws.append([step.chain.point[0], *state.predictor.factors[0].effects.value.ravel()])
+    batches = np.reshape(draws, (40, 600, -1)).mean(axis=1)
+    largest = np.abs((batches.mean(axis=0) - expected) / stats.sem(batches)).max()
+    assert (largest > 4) == bool(lost)
 
 
 @pytest.mark.slow
-def test_choosing_at_the_wrong_end_is_caught():
-    def never_told(averaging):
-        return averaging._replace(is_accepted=np.zeros(1, np.int64))
-
-    assert SLOPES.z_scores(20_000, plant=offers_alone(never_told)).abs().max() > LARGEST_Z
+def test_whole_sweeps_leave_the_joint_distribution_alone():
+    assert_right(SLOPES, 100_000)
