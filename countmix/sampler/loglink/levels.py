@@ -30,7 +30,7 @@ from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.random.effects import (
     Effects,
     FactorEvidence,
-    condition_on_atom,
+    centre_on_atom,
     draw_fresh,
     has_atoms,
     has_spread,
@@ -118,7 +118,7 @@ def propose(rng: Stream, effects: Effects, evidence: FactorEvidence, offers: Off
             ratio = log_likelihood(dims, evidence.effects, j, effects.value, j)
             if has_atoms(effects) and (not has_spread(effects) or uniform(rng) < _RELABEL_SHARE):
                 label = _draw_label(rng, effects, evidence, j, offers.odds)
-            condition_on_atom(effects, evidence, j, effects.atom, label)
+            centre_on_atom(evidence, j, effects.atom, label)
             draw_deviation(rng, conditional, 1.0, effects.value, j)
             for a in range(len(dims)):
                 effects.value[j, a] += effects.atom[label, a]

@@ -30,7 +30,7 @@ _PROBES, _PROBES_IF_LARGE = 3, 6  # Each time that it learns.
 _HEAT_POWERS = (0.3, 1.2)  # Some probes stay near the modes that are known, and some go far.
 _EXPLORING_STEPS = 250
 _FEWEST_OFFERS, _MOST_OFFERS = 20, 80  # Between two fits of the sketch.
-_FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.3, 0.15
+_HIGH_ACCEPTANCE, _FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.7, 0.3, 0.15
 _SLICE_RATE, _SLICE_RATE_IF_LARGE, _SLICE_RATE_IF_POOR = 0.25, 0.07, 2.0
 _MOST_TURNS_IF_FAIR = 2.0  # On large data, the trace was mostly of a sketch that was still poor.
 _FEWEST_TO_TUNE = 100
@@ -125,7 +125,10 @@ class DrawShape(Step):
 
     def work_harder(self, times: float) -> float:
         """With more offers, and no more slices unless the offers are poor."""
-        if self.is_large and min(self._acceptances[-2:], default=0.0) > _FAIR_ACCEPTANCE:
+        acceptance = min(self._acceptances[-2:], default=0.0)
+        if times < 1:  # Only a sketch that is nearly exact can be trusted to have missed no mode.
+            return times if acceptance > _HIGH_ACCEPTANCE else 1
+        if self.is_large and acceptance > _FAIR_ACCEPTANCE:
             times = min(times, _MOST_TURNS_IF_FAIR)
         if self.slice_rate < 1:
             self.slice_rate /= times

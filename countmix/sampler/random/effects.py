@@ -149,19 +149,25 @@ def solve_atoms(
 
 
 @inlined
-def condition_on_atom(
-    effects: Effects, evidence: FactorEvidence, j: int, atom: np.ndarray, k: int
-) -> None:
-    """`condition` level j's deviation from row k of `atom`, whose linear term is `b - A atom`."""
+def centre_on_atom(evidence: FactorEvidence, j: int, atom: np.ndarray, k: int) -> None:
+    """After `condition`: take level j's deviation from row k of `atom`, with the term `b - A atom`."""
     conditional = evidence.conditional
-    size = len(effects.dims)
-    condition(conditional, evidence.effects, j, effects.spread)
+    size = len(conditional.dims)
     for b in range(size):
         pull = 0.0
         for c in range(size):
             pull += evidence.effects.precision[j, b, c] * atom[k, c]
         for a in range(size):
             conditional.white[a] -= conditional.gain[a, b] * pull
+
+
+@inlined
+def condition_on_atom(
+    effects: Effects, evidence: FactorEvidence, j: int, atom: np.ndarray, k: int
+) -> None:
+    """`condition` level j's deviation from row k of `atom`."""
+    condition(evidence.conditional, evidence.effects, j, effects.spread)
+    centre_on_atom(evidence, j, atom, k)
 
 
 @kernel

@@ -21,8 +21,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.jit.compiler import inlined, kernel, vectorised
 from countmix.native.numerics.algebra import fill
+from countmix.native.numerics.elementary import log
 from countmix.native.numerics.random import Stream, normal
 
 
@@ -123,11 +124,27 @@ def pass_to_centre(conditional: Conditional, units: Evidence, j: int, out: Evide
             out.precision[j, a, b] = total
 
 
+@vectorised
+def _integrate_scalars(units: Evidence, prior_variance: float, out: Evidence) -> float:
+    """For vectors of one entry, where `M^2 = 1 + R^2 A` and no root is needed."""
+    precision, linear = units.precision.flat, units.linear.flat
+    out_precision, out_linear = out.precision.flat, out.linear.flat
+    total = 0.0
+    for j in range(len(units.linear)):
+        kept = 1.0 / (1.0 + prior_variance * precision[j])
+        total += prior_variance * linear[j] * linear[j] * kept + log(kept)
+        out_precision[j] = precision[j] * kept
+        out_linear[j] = linear[j] * kept
+    return 0.5 * total
+
+
 @kernel
 def integrate_out(
     conditional: Conditional, units: Evidence, prior_root: np.ndarray, out: Evidence
 ) -> float:
     """Write each unit's likelihood of its centre, and return the log evidence at centres of zero."""
+    if len(conditional.dims) == 1:
+        return _integrate_scalars(units, prior_root[0, 0] ** 2, out)
     total = 0.0
     product = 1.0  # Of `1 / det M`, to spare a logarithm for each.
     for j in range(len(units.linear)):
