@@ -1,4 +1,4 @@
-"""Arrays by (draw, row, component), as kernels read them: broadcast, and without copies."""
+"""Arrays by (draw, row, component), as kernels read them: broadcast, but not repeated."""
 
 from __future__ import annotations
 

@@ -59,7 +59,8 @@ def _fill_log_masses(mixtures: Mixtures, bins: _Bins, own: _Scratch, out: np.nda
                 scale = 1.0 / own.sd[i]
                 below = (own.low[i] - own.location[i]) * scale
                 above = (own.high[i] - own.location[i]) * scale
-                total[i] += own.weight[i] * (cdf(above) - cdf(below))
+                is_finite = abs(own.location[i]) + own.sd[i] < math.inf  # `cdf` would hide a NaN.
+                total[i] += own.weight[i] * (cdf(above) - cdf(below)) if is_finite else math.nan
         for i in range(len(total)):
             total[i] = log(total[i]) if total[i] > _LEAST_MASS else math.nan
 
@@ -72,6 +73,7 @@ def ordinary_log_masses(mixtures: Mixtures, rounding: Rounding, counts: np.ndarr
             logs = np.log(np.maximum(of, 0)) - mixtures.log_unit
         return np.where(of > rounding.upper, np.inf, logs)
 
+    counts = np.broadcast_to(np.asarray(counts, float), mixtures.rows)
     out = np.empty((mixtures.draws, mixtures.rows))
     scratch = _Scratch(*np.empty((len(_Scratch._fields), mixtures.rows)))
     run(_fill_log_masses, mixtures, _Bins(log_rates(counts), log_rates(counts + 1.0)), scratch, out)

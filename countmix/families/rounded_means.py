@@ -29,6 +29,7 @@ _BEND_WIDTH = 1.5
 _CERTAIN = 7.0  # Sds beyond which a normal holds 1e-12.
 _REACH = 8.5  # `cdf` gives 0 beyond it, in place of 1e-17.
 _LEAST_SHARE = 1e-8  # The mean over the count at that reach, for what lies beyond not to matter.
+_WIDEST = 8.0  # With a larger sd of the log count, the mean may lie wholly beyond that reach.
 _NEGLIGIBLE = 1e-9  # A term over the sum so far.
 
 
@@ -92,14 +93,17 @@ def _box_cox(log_x: float, power: float) -> float:
 
 @kernel
 def _choose_rule(rules: _Rules, own: _Tile, size: int) -> int:
-    """Standardise a component, and find the coarsest rule for all draws that any rule can serve."""
+    """Standardise a component, and find the coarsest rule for its draws.
+
+    A draw that no rule can serve gets a total of NaN.
+    """
     finest = rules.log_steps[max(len(rules.log_steps) - 2, 0)]
     for k in range(size):
         mean = own.offset[k] + own.stretch[k] * own.location[k]
         sd = own.stretch[k] * own.sd[k]
         width = sd / (1.0 + own.power[k] * max(mean + 4.0 * sd, 0.0))
         can_serve = (rules.end_at_cap | (width >= finest) | (mean < own.limit[k])) & (sd > 0.0)
-        can_serve &= abs(mean) + sd < math.inf
+        can_serve &= (abs(mean) + sd < math.inf) & (width < _WIDEST)
         is_summed = can_serve & (own.weight[k] != 0.0)
         own.total[k] += 0.0 if can_serve | (own.weight[k] == 0.0) else math.nan
         own.mean[k] = mean if is_summed else -math.inf

@@ -90,3 +90,14 @@ def test_a_grid_reads_any_layout():
         draw, row, component = np.indices(whole.shape)
         at = draw * grid.draw_step + row * grid.row_step + component * grid.component_step
         assert np.array_equal(grid.values[at], np.broadcast_to(values, whole.shape))
+
+
+def test_a_wild_component_is_not_dropped():
+    def mixed(location, sd, rounding):
+        return RoundedMixture(
+            np.array([[location]]), np.array([[sd]]), np.full((1, 1, 2), 0.5), rounding
+        )
+
+    assert np.isnan(mixed([np.nan, 2], [1.0, 1], Rounding(0.5)).log_pmf(np.array([5])))
+    wide = mixed([1.0, -180], [1.0, 20], Rounding(0.0))
+    assert np.isnan(ordinary_means(wide._for_kernels(), np.inf))

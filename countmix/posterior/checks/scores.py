@@ -90,6 +90,7 @@ class Score:
 
 def _by_blocks_of_draws(predictor: Predictor, part: slice) -> np.ndarray:
     """Many rows at a few draws, since under the log link each draw builds a table of locations."""
+    assert not predictor.has_new_levels, "Unknown effects are not averaged over here."
     rows = predictor.rows.take(part)
     counts = predictor.posterior.design.counts[part]
     linear = predictor.linear(rows)

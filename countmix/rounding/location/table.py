@@ -37,7 +37,10 @@ _U_STEP = 1 / 4
 _V_STEP = 1 / 6
 _U_LEAST = -26.0
 _V_LEAST = -14.0
-_U_NODES = 225
+# From this u on, q changes so slowly that steps are twice as long. That u has a node for each step.
+_WIDE_FROM = 2.0
+_FIRST_WIDE = round((_WIDE_FROM - _U_LEAST) / _U_STEP) + 1
+_U_NODES = 170
 _V_NODES = 106
 # A cell has the index of its lowest corner. The last node starts no cell, and stands for "outside".
 _NODES = _U_NODES * _V_NODES
@@ -140,9 +143,16 @@ def _choose_bank(table: Table, shape: Shape) -> int:
 
 
 @inlined
+def _is_wide(log_mean: float) -> bool:
+    """Judged in steps, so that rounding cannot put a row between the two nodes at `_WIDE_FROM`."""
+    return (log_mean - _U_LEAST) * (1.0 / _U_STEP) >= _FIRST_WIDE - 1
+
+
+@inlined
 def _find_cells(rows: Locations, first: int) -> None:
     for row in range(len(rows.places.cell)):
         u = (rows.log_mean[row] - _U_LEAST) * (1.0 / _U_STEP)
+        u = _FIRST_WIDE + 0.5 * (u - (_FIRST_WIDE - 1)) if _is_wide(rows.log_mean[row]) else u
         v = (rows.log_spread[row] - _V_LEAST) * (1.0 / _V_STEP)
         inside = (u >= 0.0) & (u < _U_NODES - 1) & (v >= 0.0) & (v < _V_NODES - 1)
         rows.places.cell[row] = first + int(
@@ -153,9 +163,13 @@ def _find_cells(rows: Locations, first: int) -> None:
 
 
 @inlined
-def _coordinates(node: int) -> tuple[float, float]:
+def _coordinates(node: int) -> tuple[float, float, float]:
+    """u, v and the step in u."""
     v_index, u_index = divmod(np.int64(node) % _NODES, _U_NODES)
-    return _U_LEAST + _U_STEP * u_index, _V_LEAST + _V_STEP * v_index
+    v = _V_LEAST + _V_STEP * v_index
+    if u_index < _FIRST_WIDE:
+        return _U_LEAST + _U_STEP * u_index, v, _U_STEP
+    return _WIDE_FROM + 2 * _U_STEP * (u_index - _FIRST_WIDE), v, 2 * _U_STEP
 
 
 @inlined
@@ -186,7 +200,7 @@ def _list_new(rows: Locations, version: int) -> tuple[int, int]:
         if table.cell_versions[cell] == version:
             continue
         table.cell_versions[cell] = version
-        u, v = _coordinates(cell)
+        u, v, _ = _coordinates(cell)
         if cell % _NODES == _OUTSIDE or _may_ripple(u, v, rows.shape):
             table.cells[cell, 0] = math.nan
             continue
@@ -223,17 +237,18 @@ def _solve_nodes(rows: Locations, count: int) -> None:
     for start in range(0, count, LANES):
         width = width_for(count - start)
         for k in range(width):
-            u, v = _coordinates(table.sorted_nodes[min(start + k, count - 1)])
+            u, v, _ = _coordinates(table.sorted_nodes[min(start + k, count - 1)])
             lanes[at.LOG_MEAN + k] = u
             lanes[at.LOG_SPREAD + k] = v
         solve(lanes, width, rows.shape)
         for k in range(min(LANES, count - start)):
             node = table.nodes[table.sorted_nodes[start + k]]
+            _, _, u_step = _coordinates(table.sorted_nodes[start + k])
             node[VALUE] = lanes[at.OFFSET + k]
-            node[BY_U] = lanes[at.BY_U + k] * _U_STEP
+            node[BY_U] = lanes[at.BY_U + k] * u_step
             node[BY_V] = lanes[at.BY_V + k] * _V_STEP
-            node[BY_UV] = lanes[at.BY_UV + k] * (_U_STEP * _V_STEP)
-            node[_BY_UU] = lanes[at.BY_UU + k] * _U_STEP**2
+            node[BY_UV] = lanes[at.BY_UV + k] * (u_step * _V_STEP)
+            node[_BY_UU] = lanes[at.BY_UU + k] * u_step**2
             node[_BY_VV] = lanes[at.BY_VV + k] * _V_STEP**2
             node[_SENSITIVITY] = lanes[at.SENSITIVITY + k]
 
@@ -305,6 +320,8 @@ def locate(rows: Locations) -> None:
         _fill_cell(table, table.new_cells[k])
     if rows.with_slopes[0]:
         interpolate_with_slopes(table.cells, rows.places, rows.offset, rows.by_u, rows.by_v)
+        for row in range(len(rows.by_u)):
+            rows.by_u[row] *= 0.5 if _is_wide(rows.log_mean[row]) else 1.0
     else:
         interpolate(table.cells, rows.places, rows.offset)
     _solve_rows(rows, _list_unsolved(rows))

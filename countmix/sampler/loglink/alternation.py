@@ -36,9 +36,10 @@ def _hiding(state: LogLinkState) -> list[Surrogate]:
 
 
 def to_average_over(state: LogLinkState) -> Surrogate | None:
-    """That of the factor with the most such effects. Under AR(1) there is only the power to draw."""
+    """That of the factor with the most such effects. Under AR(1), levels are not independent."""
     hiding = [] if state.serial else _hiding(state)
-    return max(hiding, key=lambda own: own.level_precision.size, default=None)
+    sizes = {own: own.factor.effects.value.size for own in hiding if own.factor}
+    return max(sizes, key=sizes.__getitem__, default=None)
 
 
 class AlternateWithLevels(Group):

@@ -119,7 +119,7 @@ def prepare_bends(state: LogLinkState, following: Following, path: Path, terms: 
 
 @kernel
 def find_bends(bends: Bends, path: Path) -> None:
-    """Set `trial`, given x in theta and t(x) in the path. The rest of theta is left stale."""
+    """Set `trial`, given x in theta and t(x) in the path. The rest of theta and the effects move."""
     likelihood, parameters = path.likelihood, path.likelihood.parameters
     place(path)
     for c in parameters.smooth:

@@ -3,7 +3,8 @@
 Curves take up much of their rows' residuals, from whose tails the shape is learnt. So at any one
 value of the effects, a distant shape looks far worse than it is. Here the offer moves level j's
 effect from `v[0] - d` to `v[0] + d`, and further candidates v[m] are drawn from r, the surrogate's
-posterior for that level halfway along the path. Either end would find the same r. At each end,
+posterior for that level halfway along the path. Either end would find the same r, and r does not
+depend on v[0], since the surrogate's A is exactly `Z'W Z`. At each end,
 
     w[m] = likelihood(v[m] -+ d) prior(v[m] -+ d) / r(v[m]),
 
@@ -23,7 +24,7 @@ from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import copy, dot
 from countmix.native.numerics.quick import exp_below_zero
 from countmix.native.numerics.random import Stream, choice
-from countmix.sampler.loglink.path import Path, differentiate
+from countmix.sampler.loglink.path import Path, differentiate, place_values
 from countmix.sampler.loglink.rows import Likelihood, Rows, adopt, evaluate
 from countmix.sampler.loglink.surrogate import Surrogate
 from countmix.sampler.random.effects import Effects, FactorEvidence, condition_on_atom
@@ -55,7 +56,6 @@ class Ensemble(NamedTuple):
     candidates: Candidates
     first_theta: np.ndarray
     offered_theta: np.ndarray
-    offered_effects: np.ndarray
     offered: Rows
     middle_log_mean: np.ndarray
     middle_effects: np.ndarray  # v[0].
@@ -65,7 +65,7 @@ class Ensemble(NamedTuple):
 class Averaging(NamedTuple):
     """What the shape's steps see of an ensemble. Without one, its calls do nothing."""
 
-    weigh: Handle  # After an offer is evaluated, which it leaves as it was.
+    weigh: Handle  # After an offer is evaluated. It restores theta and the trial rows.
     preview: Handle  # Next, for warm-up: the path's gradient at candidates of the offer's end.
     choose: Handle  # After the offer is accepted or refused.
     gain: np.ndarray  # One number: what `weigh` adds to the log acceptance ratio.
@@ -196,11 +196,11 @@ def choose(rng: Stream, step: Ensemble, is_accepted: np.ndarray) -> None:
 @kernel
 def preview(rng: Stream, step: Ensemble, path: Path) -> None:
     """See `Averaging`."""
-    copy(step.offered_effects, step.effects.value)
+    place_values(path)  # `differentiate` adds to what this sets.
     _take_candidates(rng, step, _END)
     evaluate(step.likelihood, 1)
     differentiate(path)
-    copy(step.effects.value, step.offered_effects)
+    place_values(path)
     _copy_rows(step.likelihood.trial, step.offered)
 
 
@@ -232,7 +232,6 @@ def prepare_averaging(rng: Stream, path: Path, surrogate: Surrogate) -> Averagin
         ),
         first_theta=path.parameter_origin,
         offered_theta=np.zeros_like(path.parameter_origin),
-        offered_effects=np.zeros((levels, size)),
         offered=Rows(*map(np.zeros_like, likelihood.current)),
         middle_log_mean=middle_log_mean,
         middle_effects=middle_effects,

@@ -168,7 +168,10 @@ def _exact_density(point: np.ndarray, step: Shape) -> float:
 
 @kernel
 def _averaged_density(step: Shape) -> float:
-    """At the chain's point, with what `loglink.ensemble` adds."""
+    """At the chain's point, with what `loglink.ensemble` adds.
+
+    Only the prior of x makes a shape impossible, so it is then so for every candidate.
+    """
     averaging = step.averaging
     total = _exact_density(step.chain.point, step)
     if averaging.size == 1 or not total > -math.inf:

@@ -38,7 +38,7 @@ _WIDENING = 1.2  # A short window of slow draws misses the tails.
 
 
 class DrawShape(Step):
-    """Target: the posterior along the shape's path. Nothing is left stale.
+    """Target: the posterior along the shape's path. Only the surrogate's evidence is left stale.
 
     Warm-up writes `newton`, which turns a gradient in theta into a step. Offers are averaged over the
     effects of the factor of `averaged`, which they then redraw.
