@@ -30,11 +30,12 @@ EXAMPLES = {
     "benchmarks/accuracy.py": "MASS::epil",
     "benchmarks/intervals.py": "latent link",
     "benchmarks/race.py": "| claims | 20,000 |",
+    "benchmarks/afterwards.py": "| epil | latent |",
     "benchmarks/speed.py": "| poisson |",
     "benchmarks/scale.py": "Peak memory",
 }
 LONG = {"paper/rounding.py", "published/zeros.py", "published/smooth.py"}
-LONG |= {"benchmarks/race.py", "benchmarks/scale.py"}
+LONG |= {"benchmarks/race.py", "benchmarks/afterwards.py", "benchmarks/scale.py"}
 pytestmark = pytest.mark.filterwarnings("ignore::countmix.DataWarning")
 
 

@@ -1,4 +1,4 @@
-"""What race.py, speed.py and scale.py share: their arguments, running peers, and printing ranges."""
+"""What the timed benchmarks share: their arguments, running peers, and printing ranges."""
 
 import argparse
 import shutil

@@ -13,7 +13,7 @@ from countmix.sampler.random.nested import Interweave
 from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step, calls_of
 
-SLOW = 2.0  # In turns.
+_SLOW, VERY_SLOW = 2.0, 2.5  # In turns.
 _FEW_LEVELS = 100  # Their sd follows the partition too slowly for warm-up to see; turns are cheap.
 _OUTER_LEVEL_RATE = 0.5  # Interweaving draws those effects too.
 
@@ -53,8 +53,9 @@ class DrawFactor(Step):
         """What was spared may be what is slow."""
         if times < 1 and not self.scales.is_well_measured():
             return 1
-        if times >= SLOW:
+        if times >= _SLOW:
             self.be_thorough()
+        if times >= VERY_SLOW:
             self.scales.spare = False
         return times
 

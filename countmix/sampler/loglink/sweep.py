@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from countmix.sampler.loglink.alternation import to_average_over, with_levels
-from countmix.sampler.loglink.factor_steps import SLOW, DrawFactor, TradeWithLevels
+from countmix.sampler.loglink.factor_steps import VERY_SLOW, DrawFactor, TradeWithLevels
 from countmix.sampler.loglink.hamiltonian import GAUSSIAN_STEP, MoveCoefficients
 from countmix.sampler.loglink.monotone import DrawMonotoneSd
 from countmix.sampler.loglink.noise import DrawNoise
@@ -114,7 +114,7 @@ class Sweep:
             for own in predictor.interweavings
         ]
         watched = [variances(own.effects, own.grouping.sd_of_effect) for own in predictor.factors]
-        part = Part([*steps.values(), *nested], watched, fewest_if_skewed=SLOW)
+        part = Part([*steps.values(), *nested], watched, fewest_if_skewed=VERY_SLOW)
         if (
             predictor.blocks or state.serial
         ):  # Those cost so much more that sparing would gain little.
