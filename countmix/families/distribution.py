@@ -53,6 +53,10 @@ class Distribution(ABC):
     def mean(self) -> np.ndarray:
         """The expected count."""
 
+    def rough_mean(self) -> np.ndarray:
+        """The mean to about six digits, where that is quicker."""
+        return self.mean()
+
     @abstractmethod
     def variance(self) -> np.ndarray:
         """The variance of the count."""

@@ -1,4 +1,4 @@
-"""A quick route to the means of rounded mixtures of normals, good to about nine digits.
+"""A quick route to the means of rounded mixtures of normals, good to nine digits, or roughly to six.
 
 On the scale where `a(j) = box_cox(j)`, a component's mean is the sum over j >= 1 of
 `Phi((m - a(j)) / s)`. Where s spans many counts, the trapezoid rule on fewer nodes gives the same.
@@ -8,7 +8,7 @@ One row's draws are alike, so a tile of them shares a rule and is summed with SI
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,9 +18,9 @@ from countmix.native.jit.calls import run
 from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import fill
 from countmix.native.numerics.elementary import expm1
-from countmix.native.numerics.normal import cdf
+from countmix.native.numerics.normal import cdf, rough_cdf
 
-_TILE = 64
+_TILE = 128
 _TERMS = 192
 _LOG_STEPS = np.append(0.5 ** np.arange(1, 5.1, 0.5), 0.0)  # The last rule has every count.
 _EARLIEST_BEND = 8.0
@@ -30,7 +30,7 @@ _CERTAIN = 7.0  # Sds beyond which a normal holds 1e-12.
 _REACH = 8.5  # `cdf` gives 0 beyond it, in place of 1e-17.
 _LEAST_SHARE = 1e-8  # The mean over the count at that reach, for what lies beyond not to matter.
 _WIDEST = 8.0  # With a larger sd of the log count, the mean may lie wholly beyond that reach.
-_NEGLIGIBLE = 1e-9  # A term over the sum so far.
+_NEGLIGIBLE, _ROUGHLY_NEGLIGIBLE = 1e-9, 1e-7  # A term over the sum so far.
 
 
 class _Rules(NamedTuple):
@@ -60,7 +60,7 @@ _UNCAPPED = _rules(_LOG_STEPS, _TERMS)
 
 
 class _Tile(NamedTuple):
-    """Scratch by draw. All but the last two are for one row."""
+    """Scratch by draw. The arrays before `power` are for one row."""
 
     offset: np.ndarray  # m = offset + stretch * location.
     stretch: np.ndarray
@@ -77,6 +77,10 @@ class _Tile(NamedTuple):
     total_reached: np.ndarray
     power: np.ndarray
     limit: np.ndarray  # The threshold of the finest rule's last count.
+    is_rough: int
+
+
+_READ_FOR_EACH_TERM = ("mean", "scale", "part", "term", "reached")  # Single precision, if rough.
 
 
 class _Edges(NamedTuple):
@@ -118,6 +122,36 @@ def _choose_rule(rules: _Rules, own: _Tile, size: int) -> int:
     return rule
 
 
+@inlined
+def _add_term(own: _Tile, size: int, edge: np.ndarray, weight: float, count: float) -> int:
+    """Returns how many draws need more terms."""
+    mean, scale, part, term, reached = own.mean, own.scale, own.part, own.term, own.reached
+    unfinished = 0
+    for k in range(size):
+        z = (mean[k] - edge[k]) * scale[k]
+        term[k] = weight * cdf(z)
+        part[k] += term[k]
+        reached[k] = count if z > -_REACH else reached[k]
+        unfinished += term[k] > _NEGLIGIBLE * part[k]
+    return unfinished
+
+
+@inlined
+def _add_rough_term(
+    own: _Tile, size: int, edge: np.ndarray, weight: np.float32, count: np.float32
+) -> int:
+    """The same, with no number in double precision."""
+    mean, scale, part, term, reached = own.mean, own.scale, own.part, own.term, own.reached
+    unfinished = False
+    for k in range(size):
+        z = np.float32((mean[k] - edge[k]) * scale[k])
+        term[k] = weight * rough_cdf(z)
+        part[k] += term[k]
+        reached[k] = count if z > np.float32(-_REACH) else reached[k]
+        unfinished |= term[k] > np.float32(_ROUGHLY_NEGLIGIBLE) * part[k]
+    return int(unfinished)
+
+
 @kernel
 def _add_component(rules: _Rules, edges: _Edges, own: _Tile, size: int) -> None:
     """Add it to the totals. A sum that outlasts its rule, or passes a cap, makes them NaN."""
@@ -141,17 +175,15 @@ def _add_component(rules: _Rules, edges: _Edges, own: _Tile, size: int) -> None:
                 part[k] += weight
                 term[k] = weight
             continue
-        unfinished = 0
-        for k in range(size):
-            z = (mean[k] - edge[k]) * scale[k]
-            term[k] = weight * cdf(z)
-            part[k] += term[k]
-            reached[k] = count if z > -_REACH else reached[k]
-            unfinished += term[k] > _NEGLIGIBLE * part[k]
+        if own.is_rough:
+            unfinished = _add_rough_term(own, size, edge, np.float32(weight), np.float32(count))
+        else:
+            unfinished = _add_term(own, size, edge, weight, count)
         if unfinished == 0:
             break
+    negligible = _ROUGHLY_NEGLIGIBLE if own.is_rough else _NEGLIGIBLE
     for k in range(size):
-        has_faded = (term[k] <= _NEGLIGIBLE * part[k]) & (reached[k] <= rules.upper)
+        has_faded = (term[k] <= 2.0 * negligible * part[k]) & (reached[k] <= rules.upper)
         is_finished = rules.end_at_cap | has_faded
         own.total[k] += own.weight[k] * part[k] if is_finished else math.nan
         own.total_reached[k] += own.weight[k] * reached[k]
@@ -184,14 +216,21 @@ def _fill_means(
                 out[first + k, row] = own.total[k] if is_accurate else math.nan
 
 
-def ordinary_means(mixtures: Mixtures, upper: float) -> np.ndarray:
+def ordinary_means(mixtures: Mixtures, upper: float, is_rough: bool = False) -> np.ndarray:
     """By (draw, row), or NaN where no rule is fine and long enough. Each draw must have one power."""
     if 1 <= upper <= _TERMS:
         rules = _rules(np.zeros(1), int(upper))._replace(end_at_cap=1)
     else:
         rules = _UNCAPPED._replace(upper=float(upper))
-    edges = _Edges(np.empty((*rules.counts.shape, _TILE)), np.zeros(len(rules.counts), np.int64))
-    tile = _Tile(*np.empty((len(_Tile._fields), _TILE)))
+    kind = np.float32 if is_rough else np.float64
+    edges = _Edges(
+        np.empty((*rules.counts.shape, _TILE), kind), np.zeros(len(rules.counts), np.int64)
+    )
+    scratch: dict[str, Any] = {
+        name: np.empty(_TILE, kind if name in _READ_FOR_EACH_TERM else float)
+        for name in _Tile._fields
+    }
+    tile = _Tile(**scratch | {"is_rough": is_rough})
     out = np.empty((mixtures.draws, mixtures.rows))
     run(_fill_means, mixtures, rules, edges, tile, out)
     return out

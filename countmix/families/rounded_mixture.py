@@ -54,10 +54,17 @@ class RoundedMixture(GivenMeans):
 
     def mean(self) -> np.ndarray:
         """As the first of `moments`, but many times faster where it is ordinary."""
+        return self._mean(is_rough=False)
+
+    def rough_mean(self) -> np.ndarray:
+        """Summed in single precision, in under half the time."""
+        return self._mean(is_rough=True)
+
+    def _mean(self, is_rough: bool) -> np.ndarray:
         mixtures = self._for_kernels()
         if mixtures.power.row_step:
             return self.moments()[0]
-        means = ordinary_means(mixtures, self.rounding.upper)
+        means = ordinary_means(mixtures, self.rounding.upper, is_rough)
         if (left := np.isnan(means)).any():
             means[left] = self.entries(left).moments()[0][0]
         return means

@@ -50,7 +50,7 @@ def test_probabilities_are_right_in_the_middle_and_the_tails(exposure):
 @pytest.mark.parametrize("width", [0.02, 0.05, 0.15, 0.5])
 def test_mixed_means_with_a_power_for_each_draw_are_the_direct_sums(width, upper):
     rng = np.random.default_rng(0)
-    draws, rows = 70, 6  # More draws than one tile holds.
+    draws, rows = 135, 6  # More draws than one tile holds.
     power = rng.uniform(0.1, 1.2, (draws, 1, 1))
     rounding = Rounding(power, 3.0, upper, exposure=np.geomspace(0.3, 3, rows)[:, None])
     typical = np.geomspace(1, 60, rows)[:, None] * rng.uniform(0.7, 1.4, (draws, rows, 3))
@@ -70,6 +70,9 @@ def test_mixed_means_with_a_power_for_each_draw_are_the_direct_sums(width, upper
     assert is_found.mean() > 0.6
     assert quick[is_found] == pytest.approx(direct[is_found], rel=5e-9)
     assert mixture.mean() == pytest.approx(direct, rel=2e-6)
+    rough = mixture.rough_mean()
+    assert rough == pytest.approx(direct, rel=5e-6)
+    assert not np.array_equal(rough, mixture.mean())
 
 
 def test_what_no_rule_serves_is_left_to_the_general_route():

@@ -113,3 +113,22 @@ def test_only_people_see_a_bar_and_only_for_long_work(monkeypatch, capsys):
         monkeypatch.setattr(progress, "_PATIENCE_SECONDS", patience)
         assert fit.predict().equals(expected)
         assert ("Computing" in capsys.readouterr().err) == (is_terminal and not patience)
+
+
+@pytest.mark.parametrize("term", ["x", "log(size)"])  # The second needs very short differences.
+def test_rough_means_leave_effects_and_fitted_values_as_they_were(term, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "t": rng.uniform(0.5, 3, 200)})
+    data["y"] = rng.poisson(data.t * np.exp(0.5 + 0.5 * data.x))
+    data["size"] = np.exp(3 * data.x)
+    fit = short_fit(f"y ~ {term} + offset(log(t))", data, link="latent", draws=20, warmup=60)
+
+    def results():
+        effects = fit.effects()[["estimate", "conf_low", "conf_high"]].to_numpy().ravel()
+        return effects, fit.predict().to_numpy()
+
+    effects, fitted = results()
+    monkeypatch.setattr(predictor, "_MANY_VALUES", 0)
+    rough_effects, rough_fitted = results()
+    assert 0 < np.abs(rough_fitted / fitted - 1).max() < 2e-6
+    assert rough_effects == pytest.approx(effects, rel=2e-4)  # A slope is a short difference.

@@ -24,11 +24,11 @@ _SMALLEST = 2.0**-_OCTAVES
 _FIRST_SEGMENT = (1023 - _OCTAVES) << _MANTISSA_BITS
 
 
-def _tail_polynomial() -> np.ndarray:
+def _tail_polynomial(degree: int) -> np.ndarray:
     """Coefficients for the 16th root of the tail, which is smooth enough for one polynomial."""
-    nodes = np.cos(np.linspace(0, math.pi, 20))
+    nodes = np.cos(np.linspace(0, math.pi, degree + 1))
     roots = np.exp(special.log_ndtr(-(nodes + 1) * _REACH / 2) / 16)
-    return chebyshev.cheb2poly(chebyshev.chebfit(nodes, roots, 19))
+    return chebyshev.cheb2poly(chebyshev.chebfit(nodes, roots, degree))
 
 
 def _quantile_table() -> np.ndarray:
@@ -46,7 +46,9 @@ def _quantile_table() -> np.ndarray:
     return np.column_stack(columns)
 
 
-_TAIL = _tail_polynomial()
+_TAIL = _tail_polynomial(19)
+_ROUGH_TAIL = _tail_polynomial(11).astype(np.float32)
+_ZERO, _ONE, _ROUGH_REACH, _ROUGH_SCALE = np.array([0, 1, _REACH, 2 / _REACH], np.float32)
 _QUANTILE = _quantile_table()
 
 
@@ -63,6 +65,21 @@ def cdf(x: float) -> float:
     for _ in range(4):
         root *= root
     return 1.0 - root if x > 0.0 else root
+
+
+@inlined
+def rough_cdf(x: np.float32) -> np.float32:
+    """As `cdf`, to a relative 1e-5, in single precision: a SIMD vector then holds twice as many."""
+    near = abs(x) < _ROUGH_REACH
+    u = (abs(x) if near else _ROUGH_REACH) * _ROUGH_SCALE - _ONE
+    square = u * u
+    even, odd = _ROUGH_TAIL[10], _ROUGH_TAIL[11]
+    for k in range(8, -1, -2):
+        even, odd = even * square + _ROUGH_TAIL[k], odd * square + _ROUGH_TAIL[k + 1]
+    root = even + u * odd if near else _ZERO
+    for _ in range(4):
+        root *= root
+    return _ONE - root if x > _ZERO else root
 
 
 @inlined

@@ -112,8 +112,8 @@ class _Averager:
             dict.fromkeys(held, self.data),
         )
 
-    def _expected(self, rows: Encoded) -> np.ndarray:
-        expected = self._predictor(rows, self.most_draws).expected()
+    def _expected(self, rows: Encoded, precise: bool = False) -> np.ndarray:
+        expected = self._predictor(rows, self.most_draws).expected(precise=precise)
         return expected if rows.estimable.all() else np.where(rows.estimable, expected, np.nan)
 
     def _over_rows(self, values: np.ndarray) -> np.ndarray:
@@ -145,7 +145,9 @@ class _Averager:
 
         def means(at: np.ndarray) -> np.ndarray:
             shifted = (predictor.shifted(shift) for shift in at.T)
-            return np.column_stack([self._over_rows(each.expected()) for each in shifted])
+            return np.column_stack(
+                [self._over_rows(each.expected(precise=True)) for each in shifted]
+            )
 
         series = interpolate(means, shifts.min(axis=1), shifts.max(axis=1), 2 * len(values))
         return series(shifts) if series else None
@@ -210,8 +212,8 @@ class _Averager:
         observed = self.posterior.design.rows.data[name]
         ends = span(reading, self.data)
         self.notes += ends.notes
-        below = self._expected(self._changed(name, ends.low, reading.steps))
-        above = self._expected(self._changed(name, ends.high, reading.steps))
+        below = self._expected(self._changed(name, ends.low, reading.steps), ends.is_shortened)
+        above = self._expected(self._changed(name, ends.high, reading.steps), ends.is_shortened)
         slope = self._over_rows((above - below) / np.where(ends.width > 0, ends.width, np.inf))
         if self.posterior.design.fixed.aliases:  # A short step could hide in an alias's slack.
             far = long_span(self.data[name], observed)

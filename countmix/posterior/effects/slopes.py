@@ -26,6 +26,7 @@ class Span:
     low: pd.Series
     high: pd.Series
     notes: list[str]
+    is_shortened: bool = False  # Some difference is then too small for rough values.
 
     @property
     def width(self) -> np.ndarray:
@@ -105,4 +106,5 @@ def span(reading: Reading, data: pd.DataFrame) -> Span:
             f"The model has no finite slope where {name} is {start[stuck][0]:g}, so the average "
             "uses the change to the neighbouring observed values there."
         )
-    return Span(pd.Series(low, data.index), pd.Series(high, data.index), notes)
+    is_shortened = bool(np.any(high - low < step / 2))
+    return Span(pd.Series(low, data.index), pd.Series(high, data.index), notes, is_shortened)

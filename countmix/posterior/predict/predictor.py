@@ -12,7 +12,7 @@ import numpy as np
 
 from countmix.design.encode import Encoded
 from countmix.errors import one_of
-from countmix.families.choice import has_log_linear_mean, with_zeros
+from countmix.families.choice import has_log_linear_mean, has_log_link, with_zeros
 from countmix.families.distribution import Distribution, NormalMixture
 from countmix.families.family import MOST_COMPONENTS
 from countmix.native.numerics.algebra import one_blas_thread
@@ -27,6 +27,8 @@ RANDOM = ("fitted", "typical", "population")
 _CHUNK = 1_000_000
 _MOST_DENSE_COLUMNS = 40
 _MANY_ROWS = 48
+_MANY_VALUES = 200_000
+_VALUES_FOR_A_SERIES = 1200  # At each draw. Fewer are quicker to sum roughly.
 
 
 def _as_one_normal(effect: NormalMixture) -> NormalMixture:
@@ -265,9 +267,19 @@ class Predictor:
 
         return interpolate(mean_in_chunks, low, high, len(rows))
 
-    def expected(self, summarise: Callable[[np.ndarray], np.ndarray] = lambda x: x) -> np.ndarray:
-        """Expected counts by draw and row, or what a function makes of each chunk of them."""
-        series = self._mean_series()
+    def expected(
+        self, summarise: Callable[[np.ndarray], np.ndarray] = lambda x: x, precise: bool = False
+    ) -> np.ndarray:
+        """Expected counts by draw and row, or what a function makes of each chunk of them.
+
+        Very many may have only six digits, unless they must be `precise`.
+        """
+        by_draw = len(self.rows) * self.components
+        is_rough = by_draw * len(self.draws) >= _MANY_VALUES
+        is_rough &= not precise and not has_log_link(self.family)
+        series = None if is_rough and by_draw < _VALUES_FOR_A_SERIES else self._mean_series()
+        if series is None and is_rough:
+            return self.collect(lambda distribution, _: summarise(distribution.rough_mean()))
         if series is None:
             return self.collect(lambda distribution, _: summarise(distribution.mean()))
         parts = with_bar(list(self.chunks(1)))
