@@ -230,7 +230,7 @@ def ordinary_means(mixtures: Mixtures, upper: float, is_rough: bool = False) -> 
         name: np.empty(_TILE, kind if name in _READ_FOR_EACH_TERM else float)
         for name in _Tile._fields
     }
-    tile = _Tile(**scratch | {"is_rough": is_rough})
+    tile = _Tile(**scratch)._replace(is_rough=is_rough)
     out = np.empty((mixtures.draws, mixtures.rows))
     run(_fill_means, mixtures, rules, edges, tile, out)
     return out

@@ -54,6 +54,10 @@ def test_many_levels_take_one_prediction(monkeypatch):
     fit = approximate_fit("y ~ many", DATA)
     calls = []
     expected = average.Predictor.expected
-    monkeypatch.setattr(average.Predictor, "expected", lambda own: calls.append(1) or expected(own))
+    monkeypatch.setattr(
+        average.Predictor,
+        "expected",
+        lambda own, **options: calls.append(1) or expected(own, **options),
+    )
     assert len(fit.effects()) == 2 * 39
     assert len(calls) == 1
