@@ -30,9 +30,11 @@ _PROBES, _PROBES_IF_LARGE = 3, 6  # Each time that it learns.
 _HEAT_POWERS = (0.3, 1.2)  # Some probes stay near the modes that are known, and some go far.
 _EXPLORING_STEPS = 250
 _FEWEST_OFFERS, _MOST_OFFERS = 20, 80  # Between two fits of the sketch.
-_HIGH_ACCEPTANCE, _FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.7, 0.3, 0.15
+_HIGH_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.7, 0.45
+_FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.3, 0.15
 _SLICE_RATE, _SLICE_RATE_IF_LARGE, _SLICE_RATE_IF_POOR = 0.25, 0.07, 2.0
 _MOST_TURNS_IF_FAIR = 2.0  # On large data, the trace was mostly of a sketch that was still poor.
+_MOST_TURNS_IF_GOOD = 1.4  # On small data, a slow trace is then mostly chance.
 _FEWEST_TO_TUNE = 100
 _WIDENING = 1.2  # A short window of slow draws misses the tails.
 
@@ -72,6 +74,11 @@ class DrawShape(Step):
     def set_adapting(self, adapting: bool) -> None:
         kept = TRIALS if self.is_large else WITH_SECANTS
         self.shape.learning[0] = kept if adapting else NOTHING
+
+    @property
+    def _acceptance(self) -> float:
+        """The lower of those under the last two sketches."""
+        return min(self._acceptances[-2:], default=0.0)
 
     def _send(self, heat: float, steps: int, probes: int) -> None:
         self._errand.heat[0] = heat
@@ -125,11 +132,12 @@ class DrawShape(Step):
 
     def work_harder(self, times: float) -> float:
         """With more offers, and no more slices unless the offers are poor."""
-        acceptance = min(self._acceptances[-2:], default=0.0)
         if times < 1:  # Only a sketch that is nearly exact can be trusted to have missed no mode.
-            return times if acceptance > _HIGH_ACCEPTANCE else 1
-        if self.is_large and acceptance > _FAIR_ACCEPTANCE:
+            return times if self._acceptance > _HIGH_ACCEPTANCE else 1
+        if self.is_large and self._acceptance > _FAIR_ACCEPTANCE:
             times = min(times, _MOST_TURNS_IF_FAIR)
+        if not self.is_large and self._acceptance > _GOOD_ACCEPTANCE:
+            times = min(times, _MOST_TURNS_IF_GOOD)
         if self.slice_rate < 1:
             self.slice_rate /= times
         return times
