@@ -30,8 +30,7 @@ _PROBES, _PROBES_IF_LARGE = 3, 6  # Each time that it learns.
 _HEAT_POWERS = (0.3, 1.2)  # Some probes stay near the modes that are known, and some go far.
 _EXPLORING_STEPS = 250
 _FEWEST_OFFERS, _MOST_OFFERS = 20, 80  # Between two fits of the sketch.
-_HIGH_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.7, 0.45
-_FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.3, 0.15
+_GOOD_ACCEPTANCE, _FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.45, 0.3, 0.15
 _SLICE_RATE, _SLICE_RATE_IF_LARGE, _SLICE_RATE_IF_POOR = 0.25, 0.07, 2.0
 _MOST_TURNS_IF_FAIR = 2.0  # On large data, the trace was mostly of a sketch that was still poor.
 _MOST_TURNS_IF_GOOD = 1.4  # On small data, a slow trace is then mostly chance.
@@ -132,8 +131,6 @@ class DrawShape(Step):
 
     def work_harder(self, times: float) -> float:
         """With more offers, and no more slices unless the offers are poor."""
-        if times < 1:  # Only a sketch that is nearly exact can be trusted to have missed no mode.
-            return times if self._acceptance > _HIGH_ACCEPTANCE else 1
         if self.is_large and self._acceptance > _FAIR_ACCEPTANCE:
             times = min(times, _MOST_TURNS_IF_FAIR)
         if not self.is_large and self._acceptance > _GOOD_ACCEPTANCE:

@@ -26,7 +26,7 @@ _FACTORS_TIME = 5.5
 _LONG_TAILS_TIME = 3.0  # A short trace misses those of smooths' sds and of Student priors.
 _COEFFICIENTS_TIME = 3.5  # People publish their intervals.
 _FEWEST_TURNS, _FEWEST_FACTOR_TURNS = 0.5, 0.7
-_LARGE = 3000  # Rows. With more, parts that mix well may skip sweeps.
+_LARGE = 3000  # Rows. With more, coefficients and factors that mix well may skip sweeps.
 
 
 @dataclass
@@ -64,7 +64,6 @@ class Sweep:
             if len(parameters.sliced)
             else None
         )
-        self._fewest_turns = _FEWEST_TURNS if len(predictor.fitted) > _LARGE else 1
         self.parts = [*self._coefficient_parts(), *self._shape_parts(), *self._smooth_parts()]
         self.parts += self._factor_parts()
         if self.noise:
@@ -80,7 +79,8 @@ class Sweep:
             Watched(parameters.value[first : len(parameters.columns)]),
             Watched(parameters.value[parameters.zero :]),
         ]
-        parts = [Part([InRotation(self.moves)], watched, _COEFFICIENTS_TIME, self._fewest_turns)]
+        fewest = _FEWEST_TURNS if len(self.state.predictor.fitted) > _LARGE else 1
+        parts = [Part([InRotation(self.moves)], watched, _COEFFICIENTS_TIME, fewest)]
         if self.tails:
             student = parameters.value[parameters.student[0] : parameters.student[-1] + 1]
             parts.append(Part([self.tails], [Watched(student)], _LONG_TAILS_TIME, _FEWEST_TURNS))
@@ -91,8 +91,7 @@ class Sweep:
             return []
         parameters = self.state.parameters
         watched = Watched(parameters.value[parameters.sliced[0] : parameters.zero])
-        step = with_levels(self.state, self.shape)
-        return [Part([step], [watched], fewest_turns=self._fewest_turns)]
+        return [Part([with_levels(self.state, self.shape)], [watched])]
 
     def _smooth_parts(self) -> list[Part]:
         state = self.state
