@@ -8,6 +8,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+WILD_RATIO = 10  # See `tamed`.
+
 
 def tails(alpha: float) -> tuple[float, float]:
     """The probabilities at the ends of a central interval."""
@@ -22,14 +24,19 @@ def interval(draws: np.ndarray, alpha: float) -> np.ndarray:
         return np.quantile(draws, tails(alpha), axis=0)
 
 
+def draws_above_cut(draws: int) -> int:
+    """So many of the largest draws reach down to the 99th percentile."""
+    return draws // 100 + 2
+
+
 def _are_surely_tame(draws: np.ndarray, floor: float) -> bool:
     """Whether a sample shows, without sorting, that over 1% reach a tenth of the largest."""
-    size = len(draws) // 100 + 2
+    size = draws_above_cut(len(draws))
     if len(draws) < 4 * size:
         return False
     largest = np.maximum(draws.max(axis=0), -draws.min(axis=0))
     some = np.abs(draws[:: len(draws) // (4 * size)])
-    enough = np.count_nonzero(10 * some >= largest, axis=0) >= size
+    enough = np.count_nonzero(WILD_RATIO * some >= largest, axis=0) >= size
     return bool(np.all(enough | (largest <= floor)))
 
 
@@ -41,7 +48,7 @@ def tamed(draws: np.ndarray, floor: float = 1.0) -> np.ndarray:
     """
     if _are_surely_tame(draws, floor):
         return draws
-    cut = np.maximum(10 * np.quantile(np.abs(draws), 0.99, axis=0, method="lower"), floor)
+    cut = np.maximum(WILD_RATIO * np.quantile(np.abs(draws), 0.99, axis=0, method="lower"), floor)
     return np.clip(draws, -cut, cut)
 
 

@@ -14,6 +14,7 @@ from countmix.errors import DataError, one_of
 from countmix.families.distribution import Distribution
 from countmix.native.threads import taking_turns
 from countmix.posterior.draws.intervals import interval, tails, tamed
+from countmix.posterior.predict import mean_counts
 from countmix.posterior.predict.predictor import Predictor
 from countmix.sampler.run.progress import with_bar
 
@@ -79,7 +80,9 @@ class Prediction:
     @cached_property
     def predicted(self) -> pd.Series:
         """What `predict` returns."""
-        if self._which == "mean":
+        if self._which == "mean" and mean_counts.suits(self._predictor):
+            values = mean_counts.mean_counts(self._predictor)
+        elif self._which == "mean":
             values = self._predictor.expected(lambda draws: self._averageable(draws).mean(axis=0))
         else:
             values = self._predictor.collect(lambda distribution, _: self._point(distribution))
