@@ -16,11 +16,11 @@ from countmix.families.evaluation import Inputs, LogProbabilities, NoiseBins, Sl
 from countmix.families.rounded_rows import Rows, place_rows
 from countmix.native.jit.calls import invoke
 from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.jit.packs import PACK
 from countmix.native.numerics.algebra import copy, fill
 from countmix.native.numerics.normal import log_bin_mass
 from countmix.native.numerics.quick import exp, exp_and_expm1, log
 from countmix.native.numerics.tails import density_and_tail
-from countmix.rounding.location.lanes import VECTOR
 from countmix.rounding.location.shape import Shape, clipped, set_shape, transformed
 from countmix.rounding.mixtures import wide_weight
 
@@ -69,7 +69,7 @@ class Bins(NamedTuple):
 def tile_for(rows: int) -> int:
     """The rows in each of a few equal tiles: a whole number of SIMD vectors."""
     tiles = max(math.ceil(rows / _LARGEST_TILE), 1)
-    return max(math.ceil(rows / tiles / VECTOR), 1) * VECTOR
+    return max(math.ceil(rows / tiles / PACK), 1) * PACK
 
 
 def blank_bins(inputs: Inputs) -> Bins:

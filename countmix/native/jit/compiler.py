@@ -23,6 +23,7 @@ from numba.extending import intrinsic, lower_builtin
 
 from countmix.native.jit.internals import override
 from countmix.native.jit.interpreter import INTERPRETED, interpreted
+from countmix.native.jit.packs import FLOATS, INTEGERS
 from countmix.native.jit.passes import Translator, kernel_library
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -139,17 +140,18 @@ def vectorised(function: Function) -> Function:
 WORD = ir.IntType(64)
 
 
+def _bitcast(context: Any, build: Any, signature: Any, args: Any) -> Any:
+    return build.bitcast(args[0], context.get_value_type(signature.return_type))
+
+
 @intrinsic
 def _float_bits(typing: Any, value: Any) -> Any:
-    return types.int64(types.float64), lambda _, build, __, args: build.bitcast(args[0], WORD)
+    return INTEGERS(FLOATS) if value == FLOATS else types.int64(types.float64), _bitcast
 
 
 @intrinsic
 def _float_from_bits(typing: Any, bits: Any) -> Any:
-    def generate(context: Any, build: Any, signature: Any, args: Any) -> Any:
-        return build.bitcast(args[0], ir.DoubleType())
-
-    return types.float64(types.int64), generate
+    return FLOATS(INTEGERS) if bits == INTEGERS else types.float64(types.int64), _bitcast
 
 
 @intrinsic

@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 from countmix.native.jit.compiler import address_of, inlined, kernel, unsigned, vectorised
 from countmix.native.jit.lapack import lapack_routine
+from countmix.native.jit.packs import PACK, load, store
 
 _POTRF = lapack_routine("dpotrf", arguments=5)
 _POTRI = lapack_routine("dpotri", arguments=5)
@@ -82,10 +83,18 @@ def add_scaled(to: np.ndarray, scale: float, vector: np.ndarray, start: int, sto
 
 @kernel
 def add_combination(to: np.ndarray, scales: np.ndarray, vectors: np.ndarray) -> None:
-    """Add a multiple of each row of `vectors`."""
-    for start in range(0, len(to), _CACHED):
+    """Add a multiple of each row of `vectors`. Two packs of sums stay in registers."""
+    whole = len(to) - len(to) % (2 * PACK)
+    for start in range(0, whole, 2 * PACK):
+        first = load(to, start)
+        second = load(to, start + PACK)
         for k in range(len(vectors)):
-            add_scaled(to, scales[k], vectors[k], start, min(start + _CACHED, len(to)))
+            first += scales[k] * load(vectors[k], start)
+            second += scales[k] * load(vectors[k], start + PACK)
+        store(to, start, first)
+        store(to, start + PACK, second)
+    for k in range(len(vectors)):
+        add_scaled(to, scales[k], vectors[k], whole, len(to))
 
 
 @kernel

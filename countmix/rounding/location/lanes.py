@@ -10,10 +10,9 @@ from __future__ import annotations
 import numpy as np
 
 from countmix.native.jit.compiler import inlined
-from countmix.native.jit.interpreter import INTERPRETED
+from countmix.native.jit.packs import PACK
 
 LANES = 32
-VECTOR = 1 if INTERPRETED else 8
 MOST_TERMS = 1024
 
 # The problem.
@@ -52,7 +51,6 @@ DEFICIT_BEND = 25 * LANES  # Of d', for those.
 EDGE_SLOPE = 26 * LANES  # Of d edge, for all t.
 EDGE_BEND = 27 * LANES  # Of d' edge.
 SQUARE_BEND = 28 * LANES  # Of d' edge^2.
-SUMS_END = 29 * LANES
 
 # Derivatives of the solution q.
 BY_U = 29 * LANES
@@ -62,25 +60,20 @@ BY_UV = 32 * LANES
 BY_VV = 33 * LANES
 SENSITIVITY = 34 * LANES  # The derivative of log E[y] in q.
 
-# The rule's terms. Field F of term j in lane k is at `F + j * width + k`.
-_TERM_FIELD = (MOST_TERMS + 3) * LANES  # Not a power of two, whose multiples collide in the cache.
+# The rule's terms. Field F of term j in lane k is at `F + j * LANES + k`.
 EDGE = 35 * LANES
-WEIGHT = EDGE + _TERM_FIELD  # Negative for the terms of DEFICIT.
-DISTANCE = WEIGHT + _TERM_FIELD  # From q.
-SLOPE = DISTANCE + _TERM_FIELD  # d.
-BEND = SLOPE + _TERM_FIELD  # d'.
-TAIL = BEND + _TERM_FIELD  # The probability above the edge; for DEFICIT, below it.
+WEIGHT = EDGE + (MOST_TERMS + 3) * LANES  # Negative for the terms of DEFICIT.
+_END = WEIGHT + MOST_TERMS * LANES
 
 
 @inlined
 def width_for(problems: int) -> int:
-    """The lanes to use next, with this many problems waiting: a whole number of SIMD vectors."""
-    return min((problems + VECTOR - 1) // VECTOR * VECTOR, LANES)
+    """The lanes to use next, with this many problems waiting: a whole number of packs."""
+    return min((problems + PACK - 1) // PACK * PACK, LANES)
 
 
 def blank_lanes() -> np.ndarray:
     """Zeros that start on a cache line, as then does every field."""
-    size = TAIL + _TERM_FIELD
-    spare = np.zeros(size + 8)
+    spare = np.zeros(_END + 8)
     skipped = -spare.ctypes.data % 64 // spare.itemsize
-    return spare[skipped : skipped + size]
+    return spare[skipped : skipped + _END]

@@ -19,9 +19,10 @@ import numpy as np
 from scipy import special
 
 from countmix.native.jit.compiler import inlined, kernel, unsigned
+from countmix.native.jit.packs import PACK, load, store, where
 from countmix.native.numerics.quick import exp, expm1, log
 from countmix.rounding.location import lanes as at
-from countmix.rounding.location.lanes import MOST_TERMS
+from countmix.rounding.location.lanes import LANES, MOST_TERMS
 from countmix.rounding.location.shape import (
     NARROW,
     Shape,
@@ -120,42 +121,55 @@ def _choose_grid(lanes: np.ndarray, width: int, power: float) -> None:
 
 
 @inlined
-def _write_counts(lanes: np.ndarray, width: int, index: int) -> None:
-    """A term's weight, and for now its t / A in the place of its edge."""
-    term = lanes[unsigned(index * width) :]
-    ramp = _RAMP[index]
-    ramp_slope = _RAMP_SLOPE[index]
-    for k in range(width):
-        start = lanes[at.START + k]
-        growth = lanes[at.GROWTH + k]
-        geometric = lanes[at.GEOMETRIC + k] > 0.0
-        grown = expm1(min(growth * (index if geometric else ramp), _LOG_UNUSED))
-        count = start + (start * grown if geometric else index + (grown / growth - ramp))
-        weight = growth * count if geometric else 1.0 + grown * ramp_slope
-        weight = weight if index < lanes[at.TERMS + k] else 0.0
-        below = count <= lanes[at.MEAN + k] + 0.5
-        term[at.EDGE + k] = count / (1.0 + lanes[at.MEAN + k])
-        term[at.WEIGHT + k] = -weight if below else weight
-        lanes[at.GAP + k] -= weight if below else 0.0
+def most_terms(lanes: np.ndarray, first: int) -> int:
+    """Of any rule in the pack that starts at this lane."""
+    terms = 0.0
+    for k in range(PACK):
+        terms = max(terms, lanes[unsigned(at.TERMS + first + k)])
+    return int(terms)
+
+
+@inlined
+def _write_counts(lanes: np.ndarray, first: int, terms: int) -> None:
+    """One pack's weights, and for now each term's t / A in the place of its edge."""
+    start = load(lanes, at.START + first)
+    growth = load(lanes, at.GROWTH + first)
+    mean = load(lanes, at.MEAN + first)
+    gap = load(lanes, at.GAP + first)
+    geometric = load(lanes, at.GEOMETRIC + first) > 0.0
+    inverse_growth = 1.0 / growth
+    inverse_anchor = 1.0 / (1.0 + mean)
+    for index in range(terms):
+        ramp = _RAMP[index]
+        grown = expm1(min(growth * where(geometric, index, ramp), _LOG_UNUSED))
+        count = start + where(geometric, start * grown, index + (grown * inverse_growth - ramp))
+        weight = where(geometric, growth * count, 1.0 + grown * _RAMP_SLOPE[index])
+        weight = where(index < load(lanes, at.TERMS + first), weight, 0.0)
+        below = count <= mean + 0.5
+        gap -= where(below, weight, 0.0)
+        store(lanes, at.EDGE + index * LANES + first, count * inverse_anchor)
+        store(lanes, at.WEIGHT + index * LANES + first, where(below, -weight, weight))
+    store(lanes, at.GAP + first, gap)
+
+
+@inlined
+def _write_edges(lanes: np.ndarray, first: int, terms: int, power: float) -> None:
+    """In two short passes, whose turns overlap in the processor as those of one long pass cannot."""
+    unit = 1.0 / load(lanes, at.SPREAD + first)
+    places = range(at.EDGE + first, at.EDGE + terms * LANES, LANES)
+    for place in places:
+        store(lanes, place, log(load(lanes, place)))
+    for place in places:
+        store(lanes, place, unit * transformed(load(lanes, place), power))
 
 
 @kernel
-def make_rules(lanes: np.ndarray, width: int, shape: Shape) -> int:
-    """Write each lane's rule for its `PLANNED_AT`. Returns the most terms that any has."""
+def make_rules(lanes: np.ndarray, width: int, shape: Shape) -> None:
+    """Write each lane's rule for its `PLANNED_AT`."""
     power = shape.power[0]
     _find_span(lanes, width, shape)
     _choose_grid(lanes, width, power)
-    terms = 0
-    for k in range(width):
-        terms = max(terms, int(lanes[at.TERMS + k]))
-    for index in range(terms):
-        _write_counts(lanes, width, index)
-    for k in range(terms * width):  # Short passes overlap in the processor, as one long one cannot.
-        lanes[at.EDGE + k] = log(lanes[at.EDGE + k])
-    for k in range(terms * width):
-        lanes[at.EDGE + k] = transformed(lanes[at.EDGE + k], power)
-    for index in range(terms):
-        term = lanes[unsigned(index * width) :]
-        for k in range(width):
-            term[at.EDGE + k] /= lanes[at.SPREAD + k]
-    return terms
+    for first in range(0, width, PACK):
+        terms = most_terms(lanes, first)
+        _write_counts(lanes, first, terms)
+        _write_edges(lanes, first, terms, power)

@@ -13,11 +13,12 @@ import math
 import numpy as np
 
 from countmix.native.jit.compiler import inlined, kernel, unsigned
+from countmix.native.jit.packs import PACK, Pack, load, store, where
 from countmix.native.numerics.quick import exp, log
-from countmix.native.numerics.tails import density_and_tail
+from countmix.native.numerics.tails import rough_density_and_tail
 from countmix.rounding.location import lanes as at
-from countmix.rounding.location.rule import DRIFT, LOG_FARTHEST, make_rules
-from countmix.rounding.location.shape import NARROW, Shape, clipped, transformed
+from countmix.rounding.location.rule import DRIFT, LOG_FARTHEST, make_rules, most_terms
+from countmix.rounding.location.shape import NARROW, WIDE, Shape, clipped, transformed
 
 _MOST_STEPS = 60
 _LAST_STEP = 0.025  # A step this short is taken unchecked: it leaves an error of about its cube.
@@ -67,58 +68,71 @@ def _begin(lanes: np.ndarray, width: int, power: float) -> None:
 
 
 @inlined
-def _measure_terms(lanes: np.ndarray, width: int, terms: int, shape: Shape, component: int) -> None:
-    """Add one component of the noise to each term's probability and its derivatives."""
-    mean = shape.mean[component]
-    precision = 1.0 / shape.sd[component]
-    share = shape.weight[component]
-    first = component == 0
-    for k in range(terms * width):
-        x = (lanes[at.DISTANCE + k] - mean) * precision
-        density, tail = density_and_tail(x if lanes[at.WEIGHT + k] > 0.0 else -x)
-        slope = share * precision * density
-        lanes[at.TAIL + k] = share * tail + (0.0 if first else lanes[at.TAIL + k])
-        lanes[at.SLOPE + k] = slope + (0.0 if first else lanes[at.SLOPE + k])
-        lanes[at.BEND + k] = slope * x * precision + (0.0 if first else lanes[at.BEND + k])
+def _measure_term(
+    distance: Pack, sign: Pack, mean: float, precision: float, share: float
+) -> tuple[Pack, Pack, Pack]:
+    """One component's part of a term's probability, and of d and d'."""
+    x = (distance - mean) * precision
+    density, tail = rough_density_and_tail(sign * x)
+    slope = share * precision * density
+    return share * tail, slope, slope * x * precision
 
 
 @inlined
-def _add_side(lanes: np.ndarray, width: int, term: np.ndarray, sums: int, sign: float) -> None:
-    """Add a term to `EXCESS` or `DEFICIT` and their derivatives, if its weight has this sign."""
-    for k in range(width):
-        weight = max(sign * term[at.WEIGHT + k], 0.0)
-        lanes[sums + k] += weight * term[at.TAIL + k]
-        lanes[sums + at.LANES + k] += weight * term[at.SLOPE + k]
-        lanes[sums + 2 * at.LANES + k] += weight * term[at.BEND + k]
+def _sum_pack(lanes: np.ndarray, first: int, shape: Shape, is_mixed: bool) -> None:
+    """The sums of the pack that starts at this lane."""
+    offset = load(lanes, at.OFFSET + first)
+    narrow = shape.mean[NARROW], 1.0 / shape.sd[NARROW], shape.weight[NARROW]
+    wide = shape.mean[WIDE], 1.0 / shape.sd[WIDE], shape.weight[WIDE]
+    excess = excess_slope = excess_bend = 0.0
+    deficit = deficit_slope = deficit_bend = 0.0
+    edge_slope = edge_bend = square_bend = 0.0
+    for index in range(most_terms(lanes, first)):
+        edge = load(lanes, at.EDGE + index * at.LANES + first)
+        weight = load(lanes, at.WEIGHT + index * at.LANES + first)
+        sign = where(weight > 0.0, 1.0, -1.0)
+        tail, slope, bend = _measure_term(edge - offset, sign, *narrow)
+        if is_mixed:
+            wide_tail, wide_slope, wide_bend = _measure_term(edge - offset, sign, *wide)
+            tail += wide_tail
+            slope += wide_slope
+            bend += wide_bend
+        above = max(weight, 0.0)
+        excess += above * tail
+        excess_slope += above * slope
+        excess_bend += above * bend
+        below = above - weight
+        deficit += below * tail
+        deficit_slope += below * slope
+        deficit_bend += below * bend
+        moment = abs(weight) * edge
+        edge_slope += moment * slope
+        edge_bend += moment * bend
+        square_bend += moment * bend * edge
+    store(lanes, at.EXCESS + first, excess)
+    store(lanes, at.EXCESS_SLOPE + first, excess_slope)
+    store(lanes, at.EXCESS_BEND + first, excess_bend)
+    store(lanes, at.DEFICIT + first, deficit)
+    store(lanes, at.DEFICIT_SLOPE + first, deficit_slope)
+    store(lanes, at.DEFICIT_BEND + first, deficit_bend)
+    store(lanes, at.EDGE_SLOPE + first, edge_slope)
+    store(lanes, at.EDGE_BEND + first, edge_bend)
+    store(lanes, at.SQUARE_BEND + first, square_bend)
 
 
 @inlined
-def _add_term(lanes: np.ndarray, width: int, term: np.ndarray) -> None:
-    """In three loops, as the compiler will not vectorise one with so many arrays."""
-    _add_side(lanes, width, term, at.EXCESS, 1.0)
-    _add_side(lanes, width, term, at.DEFICIT, -1.0)
-    for k in range(width):
-        edge = term[at.EDGE + k]
-        moment = abs(term[at.WEIGHT + k]) * edge
-        slope = moment * term[at.SLOPE + k]
-        bend = moment * term[at.BEND + k]
-        lanes[at.EDGE_SLOPE + k] += slope
-        lanes[at.EDGE_BEND + k] += bend
-        lanes[at.SQUARE_BEND + k] += bend * edge
-
-
-@inlined
-def _take_sums(lanes: np.ndarray, width: int, shape: Shape, terms: int) -> None:
-    for k in range(at.EXCESS, at.SUMS_END):
-        lanes[k] = 0.0
-    for index in range(terms):
-        term = lanes[unsigned(index * width) :]
-        for k in range(width):
-            term[at.DISTANCE + k] = term[at.EDGE + k] - lanes[at.OFFSET + k]
-    for component in range(shape.components):
-        _measure_terms(lanes, width, terms, shape, component)
-    for index in range(terms):
-        _add_term(lanes, width, lanes[unsigned(index * width) :])
+def _take_sums(lanes: np.ndarray, width: int, shape: Shape) -> None:
+    """A pack whose lanes are all solved keeps those that it has."""
+    for first in range(0, width, PACK):
+        solved = 0.0
+        for k in range(PACK):
+            solved += lanes[unsigned(at.SOLVED + first + k)]
+        if solved == PACK:
+            continue
+        if shape.components > 1:  # A constant, so that the loop has no branch.
+            _sum_pack(lanes, first, shape, True)
+        else:
+            _sum_pack(lanes, first, shape, False)
 
 
 @inlined
@@ -213,13 +227,12 @@ def solve(lanes: np.ndarray, width: int, shape: Shape) -> None:
     """From `LOG_MEAN` and `LOG_SPREAD` in every lane, to `OFFSET` and its derivatives."""
     narrow_sd = shape.sd[NARROW]
     _begin(lanes, width, shape.power[0])
-    terms = 0
     drifted = width
     longest = 4.0
     for _ in range(_MOST_STEPS):
         if drifted:
-            terms = make_rules(lanes, width, shape)
-        _take_sums(lanes, width, shape, terms)
+            make_rules(lanes, width, shape)
+        _take_sums(lanes, width, shape)
         _find_steps(lanes, width, narrow_sd, longest)
         unsolved, drifted = _move(lanes, width, narrow_sd)
         if not unsolved:

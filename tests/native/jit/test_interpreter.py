@@ -16,7 +16,7 @@ from countmix.native.jit import entries
 from tests.native.jit.test_interpreter import under_both_links
 numpy.save(sys.argv[1], under_both_links())
 assert not entries._entry_points
-again = ["jit/test_calls.py", "jit/test_vectors.py", "numerics/test_bicubic.py"]
+again = ["jit/test_calls.py", "jit/test_packs.py", "jit/test_vectors.py", "numerics/test_bicubic.py"]
 sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", *(f"tests/native/{name}" for name in again)]))
 """
 

@@ -3,7 +3,8 @@ from scipy import stats
 
 from countmix.native.jit.calls import run
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.tails import density_and_tail
+from countmix.native.jit.packs import PACK, load, store
+from countmix.native.numerics.tails import density_and_tail, rough_density_and_tail
 
 
 @kernel
@@ -18,3 +19,19 @@ def test_density_and_tail_against_scipy():
     run(evaluate, x, density, tail)
     np.testing.assert_allclose(density, stats.norm.pdf(x), rtol=1e-10)
     np.testing.assert_allclose(tail, stats.norm.sf(x), rtol=1e-10)
+
+
+@kernel
+def evaluate_roughly(x, density, tail):
+    for k in range(0, len(x), PACK):
+        densities, tails = rough_density_and_tail(load(x, k))
+        store(density, k, densities)
+        store(tail, k, tails)
+
+
+def test_the_rough_tail_of_packs_against_scipy():
+    x = np.append(np.linspace(-36.99, 36.99, 3995), [0, -np.inf, -1e100, 1e100, np.inf])
+    density, tail = np.zeros((2, len(x)))
+    run(evaluate_roughly, x, density, tail)
+    np.testing.assert_allclose(density, stats.norm.pdf(x), rtol=1e-10)
+    np.testing.assert_allclose(tail, stats.norm.sf(x), rtol=1e-7)
