@@ -78,10 +78,14 @@ class LogLinear(Family):
     def noise_bins(self, inputs: Inputs, out: NoiseBins) -> Call:
         """The kernel that fills `out`, for AR(1)."""
 
-    def summarise_shape(self, shape: np.ndarray) -> list[Call]:
-        """Kernels that replace shape parameters, in place, by as many summaries of their effect.
+    def extra_summaries(self, observations: float) -> int:
+        """How many more summaries than parameters `summarise_shape` writes."""
+        return 0
 
-        The log likelihood should be nearer a quadratic in those.
+    def summarise_shape(self, shape: np.ndarray, extra: int) -> list[Call]:
+        """Kernels that replace shape parameters, in place, by summaries of their effect.
+
+        The log likelihood should be nearer a quadratic in those. The last `extra` places are free.
         """
         return []
 

@@ -27,11 +27,13 @@ from countmix.families.rounded_zeros import interpolating_zeros, mostly_zeros
 from countmix.families.thresholds import POWER, describe_rounding, reference_rate
 from countmix.native.jit.calls import Call, run
 from countmix.priors import LogNormal, Normal
-from countmix.rounding.mixtures import WIDE_RATIOS, to_skewness_and_kurtosis
+from countmix.rounding.mixtures import WIDE_RATIOS, hermite_projections, summarise_noise
 from countmix.rounding.rounding import Rounding
 
 _TYPICAL_POWER = 0.45  # Stands in for a sampled power when the prior of g is centred.
 _SD_EXPONENT = 0.75  # That prior expects the count's sd to grow as this power of its mean.
+_FEWEST_TO_SEE_DETAIL = 500  # Observations.
+_DETAILS = 3
 
 
 class RoundedLogLinear(LogLinear):
@@ -92,11 +94,19 @@ class RoundedLogLinear(LogLinear):
         assert self._noise == "normal", "ar1() is refused with mixed noise."
         return Call(kernels.fill_noise_bins, *self._arguments(inputs), out)
 
-    def summarise_shape(self, shape: np.ndarray) -> list[Call]:
-        """Skewed noise acts mostly through its skewness and kurtosis."""
+    def extra_summaries(self, observations: float) -> int:
+        """Few counts see little of skewed noise but its skewness and kurtosis."""
+        sees_detail = self._noise == "skewed" and observations >= _FEWEST_TO_SEE_DETAIL
+        return _DETAILS if sees_detail else 0
+
+    def summarise_shape(self, shape: np.ndarray, extra: int) -> list[Call]:
+        """Skewed noise acts through a few coefficients of its log density."""
         if self._noise != "skewed":
             return []
-        return [Call(to_skewness_and_kurtosis, shape[-2:], WIDE_RATIOS["skewed"])]
+        projections = hermite_projections(2 + extra)
+        scratch = np.zeros(projections.shape[1])
+        own = shape[-len(projections) :]
+        return [Call(summarise_noise, own, WIDE_RATIOS["skewed"], projections, scratch)]
 
     def _arguments(self, inputs: Inputs) -> tuple:
         places = {parameter.key: k for k, parameter in enumerate(self.shape_parameters())}

@@ -7,14 +7,20 @@ log scale. With a weight of 0 the noise is normal.
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
+import numpy as np
+from scipy import special
+
 from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.numerics.algebra import dot
+from countmix.native.numerics.quick import exp, log
 
 # The wide sd over the narrow one, for each kind of mixed noise. Larger ratios fit outliers a little
 # better, but cost accuracy on small data, and near a log scale they inflate expected counts.
 WIDE_RATIOS = {"mixture": 2.0, "skewed": 1.5}
+_NODES, _NODE_WEIGHTS = special.roots_hermitenorm(8)
+_STEEPEST = 600.0
 
 
 @inlined
@@ -38,17 +44,33 @@ def component_means(weight: Any, shift: Any) -> tuple:
     return -weight * shift, (1.0 - weight) * shift
 
 
+def hermite_projections(count: int) -> np.ndarray:
+    """By summary and node: the weights with which `summarise_noise` sums."""
+    degrees = np.arange(3, 3 + count)
+    values = special.eval_hermitenorm(degrees[:, None], _NODES)
+    sizes = np.sqrt(special.factorial(degrees)[:, None] / 6)
+    return values / sizes * _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
+
+
 @kernel
-def to_skewness_and_kurtosis(pair: Any, ratio: float) -> None:
-    """Overwrite the weight's cube root and the shift with the skewness and the excess kurtosis."""
-    weight = wide_weight(pair[0])
-    squared_shift = pair[1] * pair[1]
-    extra = ratio * ratio - 1.0  # The wide component's variance above the narrow one's.
-    mixing = weight * (1.0 - weight)
-    tilt = 1.0 - 2.0 * weight
-    variance = 1.0 + weight * extra + mixing * squared_shift
-    third = mixing * pair[1] * (3.0 * extra + tilt * squared_shift)
-    by_shift = squared_shift * (6.0 * tilt * extra + (1.0 - 6.0 * mixing) * squared_shift)
-    fourth = mixing * (3.0 * extra * extra + by_shift)
-    pair[0] = third / (variance * math.sqrt(variance))
-    pair[1] = fourth / (variance * variance)
+def summarise_noise(
+    summaries: np.ndarray, ratio: float, projections: np.ndarray, logs: np.ndarray
+) -> None:
+    """Overwrite the weight's cube root and the shift, which come first. `logs` is scratch by node.
+
+    The summaries are the coefficients of the noise's log density on the Hermite polynomials from the
+    third degree on. Near a normal, the first is the skewness and the second half the excess kurtosis.
+    The narrow component's own log density is a quadratic, and so drops out.
+    """
+    weight = wide_weight(summaries[0])
+    shift = summaries[1]
+    unit = 1.0 / narrow_sd(weight, shift, ratio)
+    narrow_mean, wide_mean = component_means(weight, shift)
+    odds = weight / ((1.0 - weight) * ratio)
+    for k in range(len(logs)):
+        narrow = unit * _NODES[k] - narrow_mean
+        wide = (unit * _NODES[k] - wide_mean) / ratio
+        exponent = 0.5 * (narrow * narrow - wide * wide)
+        logs[k] = log(1.0 + odds * exp(max(min(exponent, _STEEPEST), -_STEEPEST)))
+    for c in range(len(summaries)):
+        summaries[c] = dot(projections[c], logs, 0, len(logs))

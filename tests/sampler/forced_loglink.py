@@ -9,15 +9,13 @@ from unittest.mock import patch
 
 import numpy as np
 
+from countmix.families import rounded
 from countmix.families.evaluation import blank_inputs, blank_log_probabilities
 from countmix.native.jit.calls import Call, invoke
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.algebra import fill
 from countmix.native.numerics.random import normal
 from countmix.sampler.adaptation.loglink import LogLinkSampler
 from countmix.sampler.coefficients.row_likelihood import flat_likelihood
-from countmix.sampler.loglink import parameters as theta
-from countmix.sampler.loglink import sketch
 from countmix.sampler.loglink.factor_steps import DrawFactor
 from countmix.sampler.loglink.rows import refresh
 from countmix.sampler.loglink.sweep import Part
@@ -110,10 +108,8 @@ def _force_sketch(shape, smooth, rng):
     own.likelihood[:] = 0.5 * rng.normal(size=len(own.likelihood))
     own.parameters[:, smooth] = 0.08 * rng.normal(size=(len(own.likelihood), len(smooth)))
     own.across[:] = [-2.0, *rng.normal(size=own.size)]
-    own.peak[0] = 2.0
+    own.usual[0], own.peak[0] = 0.5, 2.0
     shape.slice_rate = 0.5
-    shape.fix_bends()
-    shape.shape.bends.variances[:] = 0.05  # Larger bends refuse most offers, and so hide errors.
 
 
 def _force_tails(tails, smooth, rng):
@@ -138,8 +134,6 @@ def _force_tuning(sweep):
     )
     for factor, directions in zip(state.predictor.factors, sweep.following.effects, strict=True):
         directions[:] = 0.2 * rng.normal(size=directions.shape) * (follows and not factor.discrete)
-    for directions in (sweep.following.coefficients, *sweep.following.effects):
-        directions[len(state.parameters.value) :] = 0.0  # Only the bends may write this row.
     smooth = state.parameters.smooth
     sweep.root[:, smooth] = 0.2 * np.eye(len(smooth)) + 0.02 * rng.normal(size=(len(smooth),) * 2)
     if sweep.shape:
@@ -160,10 +154,7 @@ def _force_tuning(sweep):
 
 def forced_log_link_sampler(arrays, seed, moves):
     """A sampler with clusters, and the calls that draw fresh counts for it."""
-    with (  # What only large data would get.
-        patch.object(sketch, "_FEWEST_FOR_BUMPS", 0),
-        patch.multiple(theta, _FEWEST_ROWS_TO_BEND=0, _FEWEST_LEVELS_TO_BEND=1),
-    ):
+    with patch.object(rounded, "_FEWEST_TO_SEE_DETAIL", 0):  # What only larger data would get.
         sampler = LogLinkSampler(arrays, np.random.SeedSequence(seed))
     state, residual = sampler.state, arrays.residual
     sampler.allow_clusters()
@@ -177,10 +168,7 @@ def forced_log_link_sampler(arrays, seed, moves):
         recorded.append(Call(truncate, least, probabilities))
     if arrays.zero:
         recorded.append(Call(add_zeros, sampler.zero_predictor.fitted, probabilities))
-    shape = sampler.sweep.shape  # Its bends were found for the old counts.
-    stale = [Call(fill, shape.shape.bends.is_stale, 1)] if shape else []
     return sampler, [
-        *stale,
         _probabilities(state, probabilities),
         *recorded,
         Call(redraw, state.rng, probabilities, lags, state.parameters, *counts),

@@ -91,7 +91,7 @@ def test_many_candidates_integrate_the_effects_out(is_accepted, monkeypatch):
 
 @kernel
 def try_shape(step, point, density):
-    shape._begin(step)
+    shape.begin(step)
     density[0] = shape._exact_density(point, step)
 
 

@@ -27,10 +27,13 @@ def log_prior(densities: np.ndarray, k: int, x: float) -> float:
     if high < math.inf:
         if not low < x < high:
             return -math.inf
-        return a * math.log(x - low) + b * math.log(high - (x if c == 1.0 else x**c))
+        rising = a * math.log(x - low)
+        return rising + b * math.log(high - (x if c == 1.0 else x**c)) if b != 0.0 else rising
     y = x - densities[k, CENTRE]
     if densities[k, T] != 0.0:
         return -densities[k, T] * math.log1p(densities[k, Q] * y * y)
+    if c == 0.0 and b == 0.0 and densities[k, D] == 0.0:  # A normal needs no exponential.
+        return a * y - densities[k, Q] * y * y
     if abs(c * y) > _LARGEST_EXPONENT:
         return -math.inf
     grown = math.exp(c * y)

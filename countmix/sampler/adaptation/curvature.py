@@ -18,7 +18,7 @@ from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.algebra import add_scaled, copy, fill
 from countmix.sampler.coefficients.row_likelihood import RowLikelihood, flat_likelihood
 from countmix.sampler.loglink.copula import Series
-from countmix.sampler.loglink.parameters import prior_slope
+from countmix.sampler.loglink.parameters import Parameters, prior_slope
 from countmix.sampler.loglink.rows import Likelihood, add_parameter_slopes, evaluate
 
 _NUDGE = 1e-4
@@ -32,7 +32,7 @@ class Curvatures(NamedTuple):
 
     log_mean: np.ndarray
     rows: RowLikelihood  # W, and the slope of l in eta.
-    mixed: np.ndarray  # d2 l / d theta d eta, by parameter and row.
+    mixed: np.ndarray  # d2 l / d theta d eta, by entry of a path's t and row.
     parameters: np.ndarray  # -d2 (l + log prior) / d theta d theta.
     theta: np.ndarray
     slope: np.ndarray  # Of l + log prior, in theta.
@@ -50,12 +50,13 @@ class Look(NamedTuple):
     nudged_slope: np.ndarray
 
 
-def prepare_look(rows: int, parameters: int) -> Look:
+def prepare_look(rows: int, theta: Parameters) -> Look:
     """No states seen."""
+    parameters = len(theta.value)
     sums = Curvatures(
         log_mean=np.zeros(rows),
         rows=flat_likelihood(rows),
-        mixed=np.zeros((parameters, rows), np.float32),
+        mixed=np.zeros((theta.path_size, rows), np.float32),
         parameters=np.zeros((parameters, parameters)),
         theta=np.zeros(parameters),
         slope=np.zeros(parameters),

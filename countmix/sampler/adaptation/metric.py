@@ -43,7 +43,7 @@ class Looks:
     def __init__(self, sweep: Sweep) -> None:
         self.state = state = sweep.state
         self.sweep = sweep
-        own = prepare_look(len(state.predictor.fitted), len(state.parameters.value))
+        own = prepare_look(len(state.predictor.fitted), state.parameters)
         self.sums = own.sums
         self.look = Call(measure, state.likelihood, state.series, own)
 
@@ -54,13 +54,13 @@ class Looks:
         for surrogate in state.surrogates:
             surrogate.set(self.sums.log_mean, self.sums.rows)
         if shape := self.sweep.shape:
-            set_mixed(shape.shape.notebook.secants, state.parameters.sliced, self.sums.mixed)
+            set_mixed(
+                shape.shape.notebook.secants, state.parameters.summary_places, self.sums.mixed
+            )
         if len(state.parameters.value):
             self._set_metric(self.sums)
         for step in self.sweep.noise:
             step.with_rho = np.exp(state.likelihood.current.log_probability).mean() > _WIDE_BINS
-        if shape:
-            shape.fix_bends()
         clear(self.sums)
 
     def _set_following(self, seen: Curvatures) -> np.ndarray:
@@ -94,7 +94,8 @@ class Looks:
         student = parameters.student
         plain = np.setdiff1d(parameters.smooth, student)
         order = np.concatenate([plain, student])
-        curvature = seen.parameters - self._set_following(seen)
+        size = len(parameters.value)
+        curvature = seen.parameters - self._set_following(seen)[:size, :size]
         # A Student prior's curvature changes too much between looks to be measured by them.
         curvature[student, student] -= seen.prior_curvature[student]
         curvature[np.ix_(order, order)] = _positive(curvature[np.ix_(order, order)])

@@ -45,7 +45,8 @@ class Trace:
         """After those sweeps. A skewed posterior has slow regions that they may have missed."""
         trace = np.hstack(self._kept)
         if len(trace) >= _SHORTEST_TRACE and trace.size:
-            slowest = autocorrelation_times(trace).max()
+            # That which one turn a sweep would have given.
+            slowest = self.part.turns * (autocorrelation_times(trace).max() + 1) - 1
             slowest = max(slowest, 0) * (_CAUTION if is_skewed else 1)
             fewest = self.part.fewest_if_skewed if is_skewed else self.part.fewest_turns
             times = float(np.clip((slowest / self.part.target_time) ** _POWER, fewest, _MOST_TURNS))

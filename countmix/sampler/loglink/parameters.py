@@ -12,16 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.design.arrays import Arrays, Grouping, Residual
+from countmix.design.arrays import Arrays, Residual
 from countmix.native.jit.calls import Handle, Program, invoke
 from countmix.native.jit.compiler import kernel
-from countmix.native.numerics.algebra import copy
 from countmix.native.numerics.densities import CENTRE, Q, T, log_prior
 from countmix.priors import Density
 
 ABSENT = -1
 _NUDGE = 1e-5
-_FEWEST_ROWS_TO_BEND, _FEWEST_LEVELS_TO_BEND = 3000, 150
 _MOST_ZERO_COLUMNS = 40
 
 
@@ -39,14 +37,19 @@ class Parameters(NamedTuple):
     zero_slope: np.ndarray  # Of l in each row's logit, after an evaluation.
     smooth: np.ndarray  # The positions of those that have a gradient.
     sliced: np.ndarray  # Those of the rest.
-    summary: np.ndarray  # theta, with the family's shape summarised, after `summarise`.
+    summary: np.ndarray  # z, after `summarise`. There may be more summaries than parameters.
+    summary_places: np.ndarray  # In a path's t: those of `sliced`, and then those beyond theta.
     summarise_shape: Handle
-    bends: int  # 1 if a path's t has one more entry, for `loglink.bends`; otherwise 0.
 
     @property
     def path_size(self) -> int:
         """The length of a path's t."""
-        return len(self.value) + self.bends
+        return len(self.smooth) + len(self.summary)
+
+    @property
+    def has_detail(self) -> bool:
+        """Whether the shape has more summaries than parameters."""
+        return len(self.summary) > len(self.sliced)
 
     @property
     def student(self) -> np.ndarray:
@@ -67,20 +70,7 @@ def _zero_columns(arrays: Arrays) -> np.ndarray:
     return np.ascontiguousarray(by_cell[:, part.arrays.cell])
 
 
-def can_bend(grouping: Grouping) -> bool:
-    """Whether `loglink.bends` serves this factor."""
-    return grouping.values.shape[1] == 1 and grouping.distribution != "dp"
-
-
-def _should_bend(arrays: Arrays) -> bool:
-    """Bends cost an evaluation. Nothing follows under constraints, and extra zeros would move them."""
-    levels = sum(grouping.levels for grouping in arrays.groupings if can_bend(grouping))
-    is_large = len(arrays.cell) > _FEWEST_ROWS_TO_BEND and levels >= _FEWEST_LEVELS_TO_BEND
-    is_inflated = arrays.zero is not None and not arrays.zero.is_hurdle
-    return is_large and not is_inflated and not any(block.order for block in arrays.blocks)
-
-
-def blank_parameters(arrays: Arrays) -> Parameters:
+def blank_parameters(arrays: Arrays, observations: float) -> Parameters:
     """With theta at zero. A zero part's own theta is empty, as it has no family."""
     residual = arrays.residual
     family = residual.family
@@ -94,9 +84,10 @@ def blank_parameters(arrays: Arrays) -> Parameters:
     zero_columns = _zero_columns(arrays)
     densities = [*residual.densities.values(), *[Density(q=0.5)] * len(zero_columns)]
     smooth = [*range(len(columns)), *exponent, *range(len(keys), len(densities))]
-    summary = np.zeros(len(densities))
-    summarising = family.summarise_shape(summary[shape : len(keys)]) if family else []
     sliced = np.setdiff1d(np.arange(len(keys)), smooth).astype(np.int64)
+    extra = family.extra_summaries(observations) if family else 0
+    summary = np.zeros(len(sliced) + extra)
+    summarising = family.summarise_shape(summary, extra) if family else []
     return Parameters(
         value=np.zeros(len(densities)),
         densities=np.reshape(densities, (-1, len(Density._fields))),
@@ -110,8 +101,8 @@ def blank_parameters(arrays: Arrays) -> Parameters:
         smooth=np.array(smooth, np.int64),
         sliced=sliced,
         summary=summary,
+        summary_places=np.append(sliced, len(densities) + np.arange(extra)),
         summarise_shape=Program(summarising).handle,
-        bends=int(bool(summarising) and _should_bend(arrays)),
     )
 
 
@@ -131,7 +122,8 @@ def by_name(residual: Residual, draws: np.ndarray) -> dict[str, np.ndarray]:
 @kernel
 def summarise(parameters: Parameters) -> None:
     """Set `summary`."""
-    copy(parameters.summary, parameters.value)
+    for c in range(len(parameters.sliced)):
+        parameters.summary[c] = parameters.value[parameters.sliced[c]]
     invoke(parameters.summarise_shape)
 
 

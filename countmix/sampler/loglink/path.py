@@ -5,10 +5,10 @@ Its coordinates are a change d in the coefficients and a change t in theta:
     theta  ->  theta + t,        beta  ->  beta + d + D't,
 
 and the effects follow both (`loglink.followers`). For the parameters without a gradient, t is the
-change in their summaries, and their steps set the parameters themselves. D and U are warm-up's
-estimates of how the posterior means of beta and the effects depend on theta. The map is a
-translation that does not depend on what it moves, so it has no Jacobian, and the density of (d, t)
-is the posterior itself:
+change in their summaries, which may outnumber them, and their steps set the parameters themselves.
+D and U are warm-up's estimates of how the posterior means of beta and the effects depend on theta.
+The map is a translation that does not depend on what it moves, so it has no Jacobian, and the
+density of (d, t) is the posterior itself:
 
     l + log p(theta) + log p(beta | hyperparameters) + log p(effects, atoms | scales, labels).
 """
@@ -42,10 +42,7 @@ from countmix.sampler.random.factor import Factor
 
 
 class Following(NamedTuple):
-    """What follows theta. Warm-up writes these arrays, and every path reads them.
-
-    A row beyond theta's is zero, except where `loglink.bends` writes it for one offer.
-    """
+    """What follows theta. Warm-up writes these arrays, and every path reads them."""
 
     coefficients: np.ndarray  # D: by entry of t, and coefficient.
     effects: list[np.ndarray]  # U, for each factor.

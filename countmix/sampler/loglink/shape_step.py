@@ -4,21 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from countmix.native.jit.calls import Call, run
+from countmix.native.jit.calls import Call
 from countmix.native.numerics.slicing import forget, retune
-from countmix.sampler.loglink.parameters import summarise
 from countmix.sampler.loglink.path import Following
+from countmix.sampler.loglink.probes import blank_errand, wander
 from countmix.sampler.loglink.shape import (
-    NOTHING,
-    TRIALS,
-    WITH_SECANTS,
-    Errand,
     offer_shape,
     prepare_shape,
     slice_shape,
-    wander,
 )
-from countmix.sampler.loglink.sketch import fill_terms
 from countmix.sampler.loglink.sketch_fit import refit
 from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.loglink.surrogate import Surrogate
@@ -26,12 +20,14 @@ from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step
 
 _LARGE = 3000  # With more observations, the shape may have several modes that are far apart.
-_PROBES, _PROBES_IF_LARGE = 3, 6  # Each time that it learns.
+_HEATED, _HEATED_IF_SCATTERED, _SCATTERED = 3, 2, 5  # Probes, each time that it learns.
+_KEPT_ONE_IN = 3  # On large data, of the stretches between lessons, once offers are fair.
 _HEAT_POWERS = (0.3, 1.2)  # Some probes stay near the modes that are known, and some go far.
 _EXPLORING_STEPS = 250
-_FEWEST_OFFERS, _MOST_OFFERS = 20, 80  # Between two fits of the sketch.
+_FEWEST_OFFERS, _MOST_OFFERS, _MOST_OFFERS_IF_LARGE = 20, 80, 40  # Between two fits of the sketch.
 _GOOD_ACCEPTANCE, _FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.45, 0.3, 0.15
 _SLICE_RATE, _SLICE_RATE_IF_LARGE, _SLICE_RATE_IF_POOR = 0.25, 0.07, 2.0
+_SLICE_RATE_IF_GOOD = 0.12
 _MOST_TURNS_IF_FAIR = 2.0  # On large data, the trace was mostly of a sketch that was still poor.
 _MOST_TURNS_IF_GOOD = 1.4  # On small data, a slow trace is then mostly chance.
 _FEWEST_TO_TUNE = 100
@@ -59,9 +55,8 @@ class DrawShape(Step):
         self.usual_slice_rate = _SLICE_RATE_IF_LARGE if self.is_large else _SLICE_RATE
         self.slice_rate = self.usual_slice_rate
         self._acceptances: list[float] = []
-        self._errand = Errand(
-            heat=np.ones(1), steps=np.zeros(1, np.int64), probes=np.zeros(1, np.int64)
-        )
+        self._lessons = 0
+        self._errand = blank_errand()
         self._offer = Call(offer_shape, state.rng, self.shape)
         self.most_trials_with_slices = np.full(1, np.inf)
         self._slice = Call(slice_shape, state.rng, self.shape, self.most_trials_with_slices)
@@ -71,50 +66,48 @@ class DrawShape(Step):
         return [self._offer, *at_rate([self._slice], self.slice_rate)]
 
     def set_adapting(self, adapting: bool) -> None:
-        kept = TRIALS if self.is_large else WITH_SECANTS
-        self.shape.learning[0] = kept if adapting else NOTHING
+        self.shape.learning[0] = adapting
 
     @property
     def _acceptance(self) -> float:
         """The lower of those under the last two sketches."""
         return min(self._acceptances[-2:], default=0.0)
 
-    def _send(self, heat: float, steps: int, probes: int) -> None:
+    def _send(self, heat: float, steps: int = 0, heated: int = 0, scattered: int = 0) -> None:
         self._errand.heat[0] = heat
         self._errand.steps[0] = steps
-        self._errand.probes[0] = probes
+        self._errand.heated[0] = heated
+        self._errand.scattered[0] = scattered
         self._wander()
 
     def _probe(self, sweeps: int) -> None:
         """Try shapes that would seldom be offered. More rows make larger errors, so probes go further."""
         heat = np.clip(0.35 * (250 / self.state.observations) ** 0.4, 0.05, 0.4)
         heat **= self.state.generator.uniform(*_HEAT_POWERS)
-        probes = _PROBES_IF_LARGE if self.is_large else _PROBES
-        self._send(heat, steps=0, probes=min(probes, 2 * sweeps))
+        scatters = self.state.parameters.has_detail and len(self._acceptances) > 1
+        heated = min(_HEATED_IF_SCATTERED if scatters else _HEATED, 2 * sweeps)
+        self._send(heat, heated=heated, scattered=scatters * _SCATTERED)
 
-    def fix_bends(self) -> None:
-        """Measure them from the current state. Any change in what follows the shape needs this."""
-        bends, chain = self.shape.bends, self.shape.chain
-        if not self.state.parameters.bends:
-            return
-        run(summarise, chain.parameters)
-        run(fill_terms, chain.sketch, chain.parameters, bends.reference_terms)
-        bends.reference[:] = chain.parameters.value
-        bends.variances[:] = [own.effects.spread[0, 0] ** 2 for own in self.state.predictor.factors]
-        bends.is_stale[0] = 1
+    def _spare_trials(self) -> None:
+        """Keeping an offer's trial more than doubles its cost, and it teaches less than a probe."""
+        self._lessons += 1
+        spares = self.is_large and self._acceptance > _FAIR_ACCEPTANCE
+        self.shape.learning[0] = not spares or self._lessons % _KEPT_ONE_IN == 0
 
     def learn(self, sweeps: int) -> None:
         """Refit the sketch now and then, and soon if its offers fail."""
         self._probe(sweeps)
+        self._spare_trials()
         tally, chain = self.shape.tally, self.shape.chain
         is_fair = tally.accepted[0] > _FAIR_ACCEPTANCE * tally.offers[0]
-        if tally.offers[0] < (_MOST_OFFERS if is_fair else _FEWEST_OFFERS):
+        most = _MOST_OFFERS_IF_LARGE if self.is_large else _MOST_OFFERS
+        if tally.offers[0] < (most if is_fair else _FEWEST_OFFERS):
             return
         self._acceptances.append(tally.take())
-        refit(chain.sketch, self.shape.notebook.trials, self.newton, self.state.observations)
-        self.fix_bends()
+        trials = self.shape.notebook.trials
+        refit(chain.sketch, trials, self.newton, len(chain.point), self.state.observations)
         forget(chain.tuning)
-        self._send(heat=1.0, steps=_EXPLORING_STEPS, probes=0)
+        self._send(heat=1.0, steps=_EXPLORING_STEPS)
         retune(chain.tuning)
         if is_fair and not self.shape.tuning.ellipses[0]:  # A slice as wide as the prior is slow.
             self.shape.tuning.mean[:] = chain.tuning.mean
@@ -125,6 +118,8 @@ class DrawShape(Step):
         if tuning.draws[0] >= _FEWEST_TO_TUNE:
             is_poor = max(self._acceptances[-3:], default=0.0) < _POOR_ACCEPTANCE
             self.slice_rate = _SLICE_RATE_IF_POOR if is_poor else self.usual_slice_rate
+            if self.slice_rate == _SLICE_RATE and self._acceptance > _GOOD_ACCEPTANCE:
+                self.slice_rate = _SLICE_RATE_IF_GOOD
             retune(tuning)
             tuning.root[:] *= _WIDENING
         forget(tuning)

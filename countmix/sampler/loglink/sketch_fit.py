@@ -16,14 +16,14 @@ from scipy import optimize
 from countmix.sampler.loglink.sketch import Sketch
 from countmix.sampler.loglink.trials import Trials
 
-_FEWEST_TRIALS = 12
-_FEWEST_FOR_BUMPS = 60
+_FEWEST_TRIALS, _FEWEST_FOR_DETAIL = 12, 60
 _FORGOTTEN_SHARE = 0.3
-_HOPELESS = -12.0  # A gain.
-_NOISE = 1.3  # The sd of a small gain about the sketch, from the rest of the state.
-_LINEAR_RIDGE, _QUADRATIC_RIDGE, _BUMP_RIDGE = 1e-4, 1e-3, 0.3  # Of m.
-_MOST_COST = 6.0
-_PEAK_SHARE = 0.9  # Of the shapes that the chain has held, which lie below the sketch's peak.
+_DETAIL = 0.4  # The prior sd of a correction to a coefficient of s, for each observation.
+_LINEAR_RIDGE, _PRODUCT_RIDGE = 0.025, 0.25  # Of m, over the observations.
+_MOST_COST = 20.0
+_USUAL_SHARE = 0.4  # Of the shapes that the chain has held, which lie below the usual height.
+_FEWEST_AT_PEAK = 3
+_ROUGHEST_AT_PEAK = 6.0  # A trial's sd.
 
 
 class _Seen(NamedTuple):
@@ -32,12 +32,20 @@ class _Seen(NamedTuple):
     start: np.ndarray
     end: np.ndarray
     gain: np.ndarray
+    cost: np.ndarray  # See `Trials.cost`.
     missed: np.ndarray  # What the step added to the gain, on average.
     change: np.ndarray  # In theta.
 
     def sd(self) -> np.ndarray:
-        """Of each trial's error. Far from the peak, no smooth function fits."""
-        return _NOISE * (1 + 0.3 * self.missed + 0.1 * np.abs(self.gain) + 0.01 * self.gain**2)
+        """Of each gain: from the rest of the state, and as no smooth function fits far from the peak."""
+        misfit = 0.3 * self.missed + 0.1 * np.abs(self.gain) + 0.003 * self.gain**2
+        return np.sqrt(1 + 2 * self.cost + misfit**2)
+
+    def sd_of_change(self) -> np.ndarray:
+        """In proportion to that of each change in theta, which a Newton step finds from far off."""
+        return np.sqrt(
+            1 + (0.1 * self.missed) ** 2 + (0.1 * self.gain) ** 2 + (self.gain / 16) ** 4
+        )
 
 
 def _recent(trials: Trials, newton: np.ndarray) -> _Seen:
@@ -53,6 +61,7 @@ def _recent(trials: Trials, newton: np.ndarray) -> _Seen:
         start=trials.start[kept],
         end=trials.end[kept],
         gain=trials.gain[kept] + regained + np.minimum(trials.cost[kept], _MOST_COST),
+        cost=trials.cost[kept],
         missed=0.5 * np.sum(step * (after - before), axis=1),
         change=trials.change[kept] + step,
     )
@@ -86,56 +95,51 @@ def _across(quadratic: np.ndarray, size: int) -> np.ndarray:
     return slope / math.sqrt(-slope[0]) if slope[0] < -1 else np.zeros(size + 1)
 
 
-def _with_new_across(sketch: Sketch, terms: np.ndarray) -> np.ndarray:
-    across = terms[:, : sketch.size] @ sketch.across[:-1] + sketch.across[-1]
-    heights = terms[:, sketch.quadratic_terms :][:, : sketch.bumps]
-    return np.hstack([terms[:, : sketch.quadratic_terms + sketch.bumps], heights * across[:, None]])
+def _coarse_terms(size: int, coarse: int) -> np.ndarray:
+    """The places of the terms that have only the first few summaries."""
+    _, second = np.nonzero(np.tri(size).T)
+    return np.append(np.arange(coarse), size + np.flatnonzero(second < coarse))
 
 
-def _bump_fit(
-    bumps: np.ndarray, seen: _Seen, quadratic: np.ndarray, observations: float
-) -> np.ndarray:
-    """For what the quadratic's gains leave. The more rows, the more that may be."""
-    height_sd = min(1 + observations / 1500, 20)
-    sideways_sd = min(math.sqrt(observations) / 50, 3)
-    ridge = np.repeat([height_sd**-2, sideways_sd**-2], bumps.shape[1] // 2)
-    sd = seen.sd()
-    found = _ridge_fit(bumps, seen.gain - quadratic, sd, ridge)
-    # A poor trial counts for little, but must not look good, or it would be offered again.
-    floor = np.maximum(seen.gain, _HOPELESS)
-    misled = (seen.gain < _HOPELESS / 2) & (quadratic + bumps @ found > floor + 3)
-    if np.count_nonzero(misled) < 3:
-        return found
-    gain = np.where(misled, floor, seen.gain)
-    return _ridge_fit(bumps, gain - quadratic, np.where(misled, 2 * _NOISE, sd), ridge)
-
-
-def _fit_likelihood(sketch: Sketch, seen: _Seen, observations: float) -> None:
-    count = sketch.quadratic_terms
-    start = seen.start
-    changes = seen.end[:, :count] - start[:, :count]
-    quadratic = _concave_fit(changes, sketch.size, seen.gain, seen.sd())
-    sketch.likelihood[:count] = quadratic
-    sketch.likelihood[count:] = 0.0
+def _fit_likelihood(sketch: Sketch, seen: _Seen, coarse: int, observations: float) -> None:
+    changes, sd = seen.end - seen.start, seen.sd()
+    terms = _coarse_terms(sketch.size, coarse)
+    found = np.zeros(changes.shape[1])
+    found[terms] = _concave_fit(changes[:, terms], coarse, seen.gain, sd)
+    quadratic = found[: sketch.size * (sketch.size + 3) // 2].copy()
+    if coarse < sketch.size and len(changes) >= _FEWEST_FOR_DETAIL:
+        left = seen.gain - changes @ found
+        ridge = np.full(len(found), (_DETAIL * observations) ** -2)
+        found += _ridge_fit(changes, left, sd, ridge)
+        quadratic += _ridge_fit(changes[:, : len(quadratic)], left, sd, ridge[: len(quadratic)])
+    sketch.likelihood[:] = found
     sketch.across[:] = _across(quadratic, sketch.size)
-    if sketch.bumps and len(changes) >= _FEWEST_FOR_BUMPS:
-        start = _with_new_across(sketch, start)
-        bumps = (_with_new_across(sketch, seen.end) - start)[:, count:]
-        sketch.likelihood[count:] = _bump_fit(bumps, seen, changes @ quadratic, observations)
-    sketch.peak[0] = np.quantile(start @ sketch.likelihood, _PEAK_SHARE)
+    _set_heights(sketch, seen, sd)
 
 
-def _fit_parameters(sketch: Sketch, seen: _Seen, follows: np.ndarray) -> None:
-    counts = [sketch.size, sketch.quadratic_terms - sketch.size, sketch.bumps]
-    ridge = np.repeat([_LINEAR_RIDGE, _QUADRATIC_RIDGE, _BUMP_RIDGE], counts)
-    changes = seen.end[:, : len(ridge)] - seen.start[:, : len(ridge)]
-    found = _ridge_fit(changes, seen.change[:, follows], seen.sd(), ridge)
-    sketch.parameters[: len(ridge), follows] = found
+def _set_heights(sketch: Sketch, seen: _Seen, sd: np.ndarray) -> None:
+    held = seen.start @ sketch.likelihood
+    reached = np.minimum(seen.end @ sketch.likelihood, held + seen.gain)
+    borne_out = np.sort(np.where(sd < _ROUGHEST_AT_PEAK, reached, -np.inf))
+    sketch.usual[0] = np.sort(held)[int(_USUAL_SHARE * len(held))]
+    sketch.peak[0] = max(held.max(), borne_out[-_FEWEST_AT_PEAK])
 
 
-def refit(sketch: Sketch, trials: Trials, newton: np.ndarray, observations: float) -> None:
-    """To all but the earliest trials. `newton` turns a gradient in theta into a step."""
+def _fit_parameters(sketch: Sketch, seen: _Seen, follows: np.ndarray, observations: float) -> None:
+    ridge = np.full(len(sketch.likelihood), _PRODUCT_RIDGE / observations)
+    ridge[: sketch.size] = _LINEAR_RIDGE / observations
+    changes, moves = seen.end - seen.start, seen.change[:, follows]
+    sketch.parameters[:, follows] = _ridge_fit(changes, moves, seen.sd_of_change(), ridge)
+
+
+def refit(
+    sketch: Sketch, trials: Trials, newton: np.ndarray, coarse: int, observations: float
+) -> None:
+    """To all but the earliest trials. `newton` turns a gradient in theta into a step.
+
+    The first `coarse` summaries get a concave fit, which all of them then correct.
+    """
     seen = _recent(trials, newton)
     if len(seen.gain) >= _FEWEST_TRIALS:
-        _fit_parameters(sketch, seen, newton.diagonal() > 0)
-        _fit_likelihood(sketch, seen, observations)
+        _fit_parameters(sketch, seen, newton.diagonal() > 0, observations)
+        _fit_likelihood(sketch, seen, coarse, observations)

@@ -38,7 +38,7 @@ class LogLinkState:
         self.observations = rows if residual.frequency is None else residual.frequency.sum()
         self.predictor = LinearPredictor(arrays, np.zeros(rows), self.rng, self.generator, room)
         self.predictor.fitted += np.log(residual.exposure)
-        self.parameters = blank_parameters(arrays)
+        self.parameters = blank_parameters(arrays, self.observations)
         self.zeros = ExtraZeros(*np.zeros((3, rows if has_extra_zeros(arrays) else 0)))
         self.series = start_series(residual.lags, rows)
         self.likelihood = self._likelihood()

@@ -124,6 +124,12 @@ class Sweep:
             part.fewest_turns = _FEWEST_FACTOR_TURNS if len(predictor.fitted) > _LARGE else 1
         return [part] if steps else []
 
+    def spare_turns(self) -> None:
+        """For the rest of warm-up on large data, parts that may skip sweeps do so."""
+        if len(self.state.predictor.fitted) > _LARGE and not self.is_skewed:
+            for part in self.parts:
+                part.turns = part.fewest_turns if part.fewest_turns <= _FEWEST_TURNS else 1
+
     @property
     def is_skewed(self) -> bool:
         """Whether the coefficients' tuned steps are too short for a nearly Gaussian posterior."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,18 @@ import numpy as np
 from countmix.native.jit.calls import Call, Handle, Program, invoke
 from countmix.native.jit.compiler import kernel
 from countmix.native.numerics.algebra import add_scaled, copy
-from countmix.sampler.loglink.path import Path, differentiate, log_density, place_values
-from countmix.sampler.loglink.rows import evaluate
+from countmix.sampler.coefficients.row_likelihood import RowLikelihood
+from countmix.sampler.loglink.path import Path, differentiate, log_density
+from countmix.sampler.loglink.rows import Likelihood
 from countmix.sampler.loglink.sketch import Sketch
 from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.random.effects import Effects
 from countmix.sampler.random.levels import Levels
 
 _REMEMBERED = 800
-_FAIR_GAIN = 12.0
+_FAIR_GAIN = 20.0
 _KEPT_SHARE = 0.5
-_RIDGE = 5e-4  # On the summaries' mean squared changes.
+_RIDGE = 1e-4  # On the summaries' mean squared changes.
 
 
 class Trials(NamedTuple):
@@ -31,7 +31,7 @@ class Trials(NamedTuple):
     end: np.ndarray  # Those at the shape that was tried.
     gain: np.ndarray  # The change in log likelihood.
     cost: np.ndarray  # What that lost, on average, because the effects did not follow exactly.
-    change: np.ndarray  # t.
+    change: np.ndarray  # t, without the entries beyond theta.
     start_gradient: np.ndarray  # In t.
     end_gradient: np.ndarray
 
@@ -40,7 +40,7 @@ class Secants(NamedTuple):
     """Sums over fair trials, for a regression of the rows' slopes on the summaries z."""
 
     number: np.ndarray  # One number.
-    parameters: np.ndarray  # Of the change in z times t, by summary and entry of theta.
+    parameters: np.ndarray  # Of the change in z times t, by summary and entry of t.
     slopes: np.ndarray  # Of the change in z times that in a row's slope, with its mean held.
 
 
@@ -51,8 +51,8 @@ class Notebook(NamedTuple):
     secants: Secants
     start_slope: np.ndarray  # By row.
     start_gradient: np.ndarray
-    held_change: np.ndarray  # In each row's slope, after `hold_means`.
-    is_held: np.ndarray  # One integer: whether that is of the next trial.
+    curvature: RowLikelihood  # The surrogate's W.
+    held_change: np.ndarray  # Scratch by row.
     cost: np.ndarray  # One number, which `add_costs` adds to.
     add_costs: Handle
 
@@ -101,7 +101,7 @@ def blank_notebook(sketch: Sketch, state: LogLinkState) -> Notebook:
     )
     secants = Secants(
         number=np.zeros(1),
-        parameters=np.zeros((size, parameters)),
+        parameters=np.zeros((size, state.parameters.path_size)),
         slopes=np.zeros((size, rows), np.float32),
     )
     return Notebook(
@@ -110,7 +110,7 @@ def blank_notebook(sketch: Sketch, state: LogLinkState) -> Notebook:
         start_slope=slopes[1],
         start_gradient=np.zeros(parameters),
         held_change=np.zeros(rows, np.float32),
-        is_held=np.zeros(1, np.int64),
+        curvature=state.surrogates[0].quadratic.at_anchor,
         cost=cost,
         add_costs=Program(add_costs).handle,
     )
@@ -126,22 +126,25 @@ def note_start(notebook: Notebook, path: Path) -> None:
 
 
 @kernel
-def hold_means(notebook: Notebook, path: Path) -> None:
-    """Before a trial: evaluate at its theta, with every row's mean held."""
-    likelihood, held = path.likelihood, notebook.held_change
-    place_values(path)
-    copy(likelihood.trial.log_mean, likelihood.current.log_mean)
-    notebook.is_held[0] = evaluate(likelihood, 1) > -math.inf
+def _find_held_change(notebook: Notebook, likelihood: Likelihood) -> None:
+    """The change in each row's slope, less the part that the surrogate puts down to its mean."""
+    held, curvature = notebook.held_change, notebook.curvature
+    slope, start = likelihood.outputs.slopes.mean, notebook.start_slope
+    trial, current = likelihood.trial.log_mean, likelihood.current.log_mean
     for i in range(len(held)):
-        held[i] = likelihood.outputs.slopes.mean[i] - notebook.start_slope[i]
+        held[i] = slope[i] - start[i] + curvature.diagonal[i] * (trial[i] - current[i])
+    for i in range(1, len(likelihood.current.noise)):  # Only AR(1) ties rows together.
+        held[i] += curvature.off_diagonal[i] * (trial[i - 1] - current[i - 1])
+        held[i - 1] += curvature.off_diagonal[i] * (trial[i] - current[i])
 
 
 @kernel
 def _add_secant(notebook: Notebook, path: Path) -> None:
     likelihood, secants, held = path.likelihood, notebook.secants, notebook.held_change
-    change = path.change.parameters[: secants.parameters.shape[1]]
+    change = path.change.parameters
+    _find_held_change(notebook, likelihood)
     for c in range(len(secants.slopes)):
-        distance = change[likelihood.parameters.sliced[c]]
+        distance = change[likelihood.parameters.summary_places[c]]
         add_scaled(secants.parameters[c], distance, change, 0, len(change))
         add_scaled(secants.slopes[c], distance, held, 0, len(held))
     secants.number[0] += 1.0
@@ -165,9 +168,8 @@ def note_trial(
     copy(trials.start_gradient[at], notebook.start_gradient)
     copy(trials.end_gradient[at], path.gradient.parameters)
     trials.number[0] += 1
-    if notebook.is_held[0] and abs(gain) < _FAIR_GAIN:
+    if abs(gain) < _FAIR_GAIN:
         _add_secant(notebook, path)
-    notebook.is_held[0] = 0
 
 
 @kernel
@@ -179,13 +181,13 @@ def amend_trial(trials: Trials, path: Path, gain: float, candidates: int) -> Non
     copy(trials.end_gradient[at], path.gradient.parameters)
 
 
-def set_mixed(secants: Secants, sliced: np.ndarray, mixed: np.ndarray) -> None:
+def set_mixed(secants: Secants, places: np.ndarray, mixed: np.ndarray) -> None:
     """Fill the summaries' rows of `d2 l / d theta d eta`, given the others. The sums then fade."""
-    gram = secants.parameters[:, sliced] + _RIDGE * (secants.number[0] + 1) * np.eye(len(sliced))
-    mixed[sliced] = 0.0
+    gram = secants.parameters[:, places] + _RIDGE * (secants.number[0] + 1) * np.eye(len(places))
+    mixed[places] = 0.0
     inverse = np.linalg.inv(gram)
     found = inverse.astype(mixed.dtype) @ secants.slopes
     found -= (inverse @ secants.parameters).astype(mixed.dtype) @ mixed
-    mixed[sliced] = np.nan_to_num(found, copy=False, posinf=0.0, neginf=0.0)
+    mixed[places] = np.nan_to_num(found, copy=False, posinf=0.0, neginf=0.0)
     for total in secants:
         total *= _KEPT_SHARE
