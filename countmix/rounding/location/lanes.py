@@ -3,6 +3,7 @@
 Field F of the problem in lane k is `lanes[F + k]`; constant offsets prove to the compiler that the
 fields never overlap. No problem's result depends on what the other lanes hold. The number in use,
 `width`, is an argument: the compiler would unroll a short loop of known length, and not vectorise it.
+The rules and their sums go through a pack of lanes at a time, each with its own number of terms.
 """
 
 from __future__ import annotations
