@@ -13,7 +13,7 @@ from countmix.sampler.loglink.shape import (
     prepare_shape,
     slice_shape,
 )
-from countmix.sampler.loglink.sketch_fit import refit
+from countmix.sampler.loglink.sketch_fit import count_hopeless, refit
 from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.loglink.surrogate import Surrogate
 from countmix.sampler.run.schedule import at_rate
@@ -24,6 +24,8 @@ _HEATED, _HEATED_IF_SCATTERED, _SCATTERED = 3, 2, 5  # Probes, each time that it
 _KEPT_ONE_IN = 3  # On large data, of the stretches between lessons, once offers are fair.
 _HEAT_POWERS = (0.3, 1.2)  # Some probes stay near the modes that are known, and some go far.
 _EXPLORING_STEPS = 250
+_EARLY_LESSONS = 16  # Until then, the chain's own offers are tryout enough.
+_TRYOUTS, _MOST_FITS = 6, 4
 _FEWEST_OFFERS, _MOST_OFFERS, _MOST_OFFERS_IF_LARGE = 20, 80, 40  # Between two fits of the sketch.
 _GOOD_ACCEPTANCE, _FAIR_ACCEPTANCE, _POOR_ACCEPTANCE = 0.45, 0.3, 0.15
 _SLICE_RATE, _SLICE_RATE_IF_LARGE, _SLICE_RATE_IF_POOR = 0.25, 0.07, 2.0
@@ -94,6 +96,19 @@ class DrawShape(Step):
         spares = self.is_large and self._acceptance > _FAIR_ACCEPTANCE
         self.shape.learning[0] = not spares or self._lessons % _KEPT_ONE_IN == 0
 
+    def _refit(self) -> None:
+        """A detailed sketch can have a false peak where no trial has been, so it is tried out."""
+        chain, trials = self.shape.chain, self.shape.notebook.trials
+        is_tried_out = self.state.parameters.has_detail and self._lessons > _EARLY_LESSONS
+        tryouts = _TRYOUTS if is_tried_out else 0
+        for _ in range(_MOST_FITS):
+            refit(chain.sketch, trials, self.newton, len(chain.point), self.state.observations)
+            forget(chain.tuning)
+            self._send(heat=1.0, steps=_EXPLORING_STEPS, heated=tryouts)
+            retune(chain.tuning)
+            if count_hopeless(trials, tryouts) <= 1:
+                return
+
     def learn(self, sweeps: int) -> None:
         """Refit the sketch now and then, and soon if its offers fail."""
         self._probe(sweeps)
@@ -104,11 +119,7 @@ class DrawShape(Step):
         if tally.offers[0] < (most if is_fair else _FEWEST_OFFERS):
             return
         self._acceptances.append(tally.take())
-        trials = self.shape.notebook.trials
-        refit(chain.sketch, trials, self.newton, len(chain.point), self.state.observations)
-        forget(chain.tuning)
-        self._send(heat=1.0, steps=_EXPLORING_STEPS)
-        retune(chain.tuning)
+        self._refit()
         if is_fair and not self.shape.tuning.ellipses[0]:  # A slice as wide as the prior is slow.
             self.shape.tuning.mean[:] = chain.tuning.mean
             self.shape.tuning.root[:] = _WIDENING * chain.tuning.root

@@ -18,9 +18,11 @@ from countmix.sampler.loglink.trials import Trials
 
 _FEWEST_TRIALS, _FEWEST_FOR_DETAIL = 12, 60
 _FORGOTTEN_SHARE = 0.3
-_DETAIL = 0.4  # The prior sd of a correction to a coefficient of s, for each observation.
+_DETAIL = 0.1  # The prior sd of a correction to a coefficient of s, for each observation.
 _LINEAR_RIDGE, _PRODUCT_RIDGE = 0.025, 0.25  # Of m, over the observations.
 _MOST_COST = 20.0
+_HOPELESS = -15.0  # A gain.
+_MISLEADING, _SD_IF_MISLED = 5.0, 3.0
 _USUAL_SHARE = 0.4  # Of the shapes that the chain has held, which lie below the usual height.
 _FEWEST_AT_PEAK = 3
 _ROUGHEST_AT_PEAK = 6.0  # A trial's sd.
@@ -101,17 +103,32 @@ def _coarse_terms(size: int, coarse: int) -> np.ndarray:
     return np.append(np.arange(coarse), size + np.flatnonzero(second < coarse))
 
 
+def _detailed_fit(
+    changes: np.ndarray, seen: _Seen, coarse: np.ndarray, ridge: np.ndarray
+) -> np.ndarray:
+    """What corrects the gains of the coarse fit."""
+    sd = seen.sd()
+    found = _ridge_fit(changes, seen.gain - coarse, sd, ridge)
+    # A hopeless trial counts for little, but must not look good, or it would be offered again.
+    misled = (seen.gain < _HOPELESS) & (coarse + changes @ found > _HOPELESS + _MISLEADING)
+    if not misled.any():
+        return found
+    gain = np.where(misled, _HOPELESS, seen.gain)
+    return _ridge_fit(changes, gain - coarse, np.where(misled, _SD_IF_MISLED, sd), ridge)
+
+
 def _fit_likelihood(sketch: Sketch, seen: _Seen, coarse: int, observations: float) -> None:
     changes, sd = seen.end - seen.start, seen.sd()
     terms = _coarse_terms(sketch.size, coarse)
     found = np.zeros(changes.shape[1])
     found[terms] = _concave_fit(changes[:, terms], coarse, seen.gain, sd)
-    quadratic = found[: sketch.size * (sketch.size + 3) // 2].copy()
+    no_cubes = slice(sketch.size * (sketch.size + 3) // 2)
+    quadratic = found[no_cubes].copy()
     if coarse < sketch.size and len(changes) >= _FEWEST_FOR_DETAIL:
-        left = seen.gain - changes @ found
+        gains = changes @ found
         ridge = np.full(len(found), (_DETAIL * observations) ** -2)
-        found += _ridge_fit(changes, left, sd, ridge)
-        quadratic += _ridge_fit(changes[:, : len(quadratic)], left, sd, ridge[: len(quadratic)])
+        found += _detailed_fit(changes, seen, gains, ridge)
+        quadratic += _ridge_fit(changes[:, no_cubes], seen.gain - gains, sd, ridge[no_cubes])
     sketch.likelihood[:] = found
     sketch.across[:] = _across(quadratic, sketch.size)
     _set_heights(sketch, seen, sd)
@@ -143,3 +160,10 @@ def refit(
     if len(seen.gain) >= _FEWEST_TRIALS:
         _fit_parameters(sketch, seen, newton.diagonal() > 0, observations)
         _fit_likelihood(sketch, seen, coarse, observations)
+
+
+def count_hopeless(trials: Trials, last: int) -> int:
+    """Among this many of the latest trials."""
+    places = (trials.number[0] - 1 - np.arange(last)) % len(trials.gain)
+    credited = trials.gain[places] + np.minimum(trials.cost[places], _MOST_COST)
+    return int(np.count_nonzero(~(credited > _HOPELESS)))

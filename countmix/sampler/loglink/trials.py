@@ -19,6 +19,7 @@ from countmix.sampler.random.levels import Levels
 
 _REMEMBERED = 800
 _FAIR_GAIN = 20.0
+_MOST_FORGIVEN = 100.0
 _KEPT_SHARE = 0.5
 _RIDGE = 1e-4  # On the summaries' mean squared changes.
 
@@ -168,7 +169,8 @@ def note_trial(
     copy(trials.start_gradient[at], notebook.start_gradient)
     copy(trials.end_gradient[at], path.gradient.parameters)
     trials.number[0] += 1
-    if abs(gain) < _FAIR_GAIN:
+    # What poor following lost is forgiven, or the shapes that most need better would never teach it.
+    if -_FAIR_GAIN - min(notebook.cost[0], _MOST_FORGIVEN) < gain < _FAIR_GAIN:
         _add_secant(notebook, path)
 
 
