@@ -32,7 +32,10 @@ _ROOT_POWER = (
     0.4  # The weight's cube root is this power of a uniform, so the weight is nearly even.
 )
 _SHIFT_REACH = 4.0  # On either side of its prior's centre.
-_LEAST_DEPTH, _MOST_DEPTH = 8.0, 50.0  # Each probe rules out what is below a depth between these.
+# Each probe rules out what is deeper than this over a uniform. A few thus go where the sketch sees no
+# hope, or an early error there would never be found.
+_LEAST_DEPTH = 12.0
+_LEAST_POWER = 0.02
 
 
 class Errand(NamedTuple):
@@ -56,7 +59,7 @@ def scatter(rng: Stream, chain: SketchedChain, usual_prior: float) -> None:
     shift = len(trial) - 1
     weight = shift - 1
     centre = parameters.densities[parameters.sliced[shift], CENTRE]
-    deepest = _LEAST_DEPTH + (_MOST_DEPTH - _LEAST_DEPTH) * uniform(rng)
+    deepest = _LEAST_DEPTH / uniform(rng)
     for _ in range(_MOST_TRIES):
         copy(trial, chain.point)
         trial[weight] = quantile(uniform(rng) ** _ROOT_POWER)
@@ -64,7 +67,7 @@ def scatter(rng: Stream, chain: SketchedChain, usual_prior: float) -> None:
         if weight > 0 and sketch.across[0] != 0.0:  # The power is sampled, and has a ridge.
             set_summaries(trial, parameters)
             power = parameters.summary[0] - off_ridge(chain) + normal(rng) / sketch.across[0]
-            trial[0] = coordinate(parameters, 0, power)
+            trial[0] = coordinate(parameters, 0, max(power, _LEAST_POWER))
         prior, _ = set_point(trial, chain)
         height = dot(sketch.likelihood, chain.terms, 0, len(chain.terms))
         if sketch.usual[0] + usual_prior - height - prior < deepest:
