@@ -10,6 +10,7 @@ import countmix as cm
 from countmix.design.assemble import assemble
 from countmix.native.jit.calls import Call, Program, run
 from countmix.rounding.mixtures import hermite_projections, summarise_noise
+from countmix.sampler.loglink import sketch_fit
 from countmix.sampler.loglink.probes import scatter
 from countmix.sampler.loglink.sketch_fit import refit
 from countmix.sampler.loglink.sketched_chain import advance, prepare_chain, set_point
@@ -120,11 +121,12 @@ def test_scattered_probes_follow_the_ridge_to_shapes_that_the_prior_shuns():
     Program([Call(scatter, state.rng, chain, 0.0), keep])(len(kept))
     power, root, shift = natural(kept).T
     across = summaries(power, root, shift) @ chain.sketch.across[:-1] + chain.sketch.across[-1]
-    assert np.abs(across).max() < 4.5
+    assert np.abs(across[power > 0.021]).max() < 4.5  # Elsewhere the ridge is below every power.
     assert np.mean((root > 0.85) & (shift > 1)) > 0.03  # The prior gives it 0.008.
 
 
-def test_the_fit_recovers_a_cubic_and_what_follows_it():
+def test_the_fit_recovers_a_cubic_and_what_follows_it(monkeypatch):
+    monkeypatch.setattr(sketch_fit, "_MOST_OBSERVATIONS", np.inf)  # So that no ridge shrinks it.
     state, rng = blank_state(), np.random.default_rng(0)
     chain = prepare_chain(state.parameters)
     trials = blank_notebook(chain.sketch, state).trials

@@ -8,6 +8,7 @@ import countmix as cm
 from countmix.design.assemble import assemble
 from countmix.native.jit.calls import Call, Program
 from countmix.native.numerics.algebra import add_scaled
+from countmix.sampler.adaptation.loglink import LogLinkSampler
 from countmix.sampler.adaptation.turns import Trace, autocorrelation_times
 from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.loglink.sweep import Part
@@ -126,3 +127,20 @@ def test_turns_in_one_sweep_go_on_rotating():
     rotation = InRotation(steps)
     Program(rotation.calls() + rotation.calls())()
     assert [step.count[0] for step in steps] == [1, 1]
+
+
+def test_a_short_warm_up_on_large_data_leaves_no_part_skipping_sweeps():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=3200), "y": rng.poisson(2, 3200)}
+    arrays = assemble(cm.CountMix.from_formula("y ~ x", data, family="poisson")._design)
+    sampler = LogLinkSampler(arrays, np.random.SeedSequence(0))
+    taken = []
+
+    def advance(program, sweeps):
+        taken.append(sampler.sweep.parts[0].turns)
+        program(sweeps)
+
+    sampler.warm_up(150, advance)
+    assert taken[0] == 1
+    assert taken[-1] == 0.5
+    assert [part.turns for part in sampler.sweep.parts] == [1]

@@ -1,8 +1,9 @@
 """Packs: `PACK` numbers that a kernel treats as one, and that stay in SIMD registers.
 
-They are for loops whose sums run across packs, which the compiler would keep in memory. A pack has
-arithmetic, comparisons, `abs`, `min` and `max`, in which a plain number stands for a pack of copies.
-It cannot be the condition of an `if`: use `where`. When kernels are interpreted, a pack is one number.
+They are for loops whose sums run across packs, which the compiler would keep in memory. A pack of
+floats has `+ - * / < <= >`, `abs`, `min` and `max`, in which a plain number stands for a pack of copies.
+One of their bits has `+ - * << >>`. A comparison cannot be the condition of an `if`: use `where`.
+When kernels are interpreted, a pack is one number.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from countmix.native.jit.interpreter import INTERPRETED
 
 PACK = 1 if INTERPRETED else 8
 Pack: TypeAlias = Any
+_VECTOR = types.Array(types.float64, 1, "C")  # All that packs are loaded from or stored in.
 
 
 class PackType(types.Type):
@@ -139,7 +141,7 @@ def _load(typing: Any, array: Any, start: Any) -> Any:
     def generate(context: Any, build: Any, signature: Any, values: Any) -> Any:
         return build.load(_address(context, build, array, *values), align=8)
 
-    return FLOATS(array, types.int64), generate
+    return (FLOATS(array, types.int64), generate) if array == _VECTOR else None
 
 
 @intrinsic
@@ -148,7 +150,7 @@ def _store(typing: Any, array: Any, start: Any, pack: Any) -> Any:
         *place, stored = values
         build.store(stored, _address(context, build, array, *place), align=8)
 
-    return types.none(array, types.int64, FLOATS), generate
+    return (types.none(array, types.int64, FLOATS), generate) if array == _VECTOR else None
 
 
 # `where(condition, chosen, other)` chooses between floats. It takes plain numbers too.

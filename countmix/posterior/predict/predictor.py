@@ -97,6 +97,11 @@ class Predictor:
         other._shift = shift
         return other
 
+    @property
+    def is_shifted(self) -> bool:
+        """Whether it came from `shifted`."""
+        return self._shift is not None
+
     def at(self, name: str) -> np.ndarray:
         """A parameter at these draws."""
         return self.posterior[name][self.draws]

@@ -62,9 +62,10 @@ BY_VV = 33 * LANES
 SENSITIVITY = 34 * LANES  # The derivative of log E[y] in q.
 
 # The rule's terms. Field F of term j in lane k is at `F + j * LANES + k`.
+_TERM_FIELD = (MOST_TERMS + 3) * LANES  # Not a power of two, whose multiples collide in the cache.
 EDGE = 35 * LANES
-WEIGHT = EDGE + (MOST_TERMS + 3) * LANES  # Negative for the terms of DEFICIT.
-_END = WEIGHT + MOST_TERMS * LANES
+WEIGHT = EDGE + _TERM_FIELD  # Negative for the terms of DEFICIT.
+_END = WEIGHT + _TERM_FIELD
 
 
 @inlined

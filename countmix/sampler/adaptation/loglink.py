@@ -53,9 +53,9 @@ class LogLinkSampler(Sampler):
         *first, last = _FIRST_LOOK, *windows(sweeps)
         for window in first:
             self._adapt(window, advance, seen, [])
-            if window.clusters_follow:
-                for sweep in self.sweeps:
-                    sweep.spare_turns()
+            has_settled = window.clusters_follow  # Both wait for the first tenth of warm-up.
+            for sweep in self.sweeps if has_settled else []:
+                sweep.spare_turns()
         length = sum(stretch.sweeps for stretch in last.stretches)
         traces = [Trace(part, length) for sweep in self.sweeps for part in sweep.parts]
         self._adapt(last, advance, seen, [call for trace in traces for call in trace.calls])

@@ -44,9 +44,9 @@ class Trace:
     def set_turns(self, is_skewed: bool = False) -> None:
         """After those sweeps. A skewed posterior has slow regions that they may have missed."""
         trace = np.hstack(self._kept)
+        taken, self.part.turns = self.part.turns, 1
         if len(trace) >= _SHORTEST_TRACE and trace.size:
-            # That which one turn a sweep would have given.
-            slowest = self.part.turns * (autocorrelation_times(trace).max() + 1) - 1
+            slowest = taken * autocorrelation_times(trace).max()  # At one turn a sweep.
             slowest = max(slowest, 0) * (_CAUTION if is_skewed else 1)
             fewest = self.part.fewest_if_skewed if is_skewed else self.part.fewest_turns
             times = float(np.clip((slowest / self.part.target_time) ** _POWER, fewest, _MOST_TURNS))

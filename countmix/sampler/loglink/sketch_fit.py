@@ -20,6 +20,7 @@ _FEWEST_TRIALS, _FEWEST_FOR_DETAIL = 12, 60
 _FORGOTTEN_SHARE = 0.3
 _DETAIL = 0.1  # The prior sd of a correction to a coefficient of s, for each observation.
 _LINEAR_RIDGE, _PRODUCT_RIDGE = 0.025, 0.25  # Of m, over the observations.
+_MOST_OBSERVATIONS = 30_000  # That those count. With weaker ridges, the sketch has false peaks.
 _MOST_COST = 20.0
 _HOPELESS = -15.0  # A gain.
 _MISLEADING, _SD_IF_MISLED = 5.0, 3.0
@@ -157,6 +158,7 @@ def refit(
     The first `coarse` summaries get a concave fit, which all of them then correct.
     """
     seen = _recent(trials, newton)
+    observations = min(observations, _MOST_OBSERVATIONS)
     if len(seen.gain) >= _FEWEST_TRIALS:
         _fit_parameters(sketch, seen, newton.diagonal() > 0, observations)
         _fit_likelihood(sketch, seen, coarse, observations)

@@ -138,7 +138,10 @@ def sketched_density(point: np.ndarray, chain: SketchedChain) -> float:
 
 @inlined
 def off_ridge(chain: SketchedChain) -> float:
-    """How far the first entry of x is above the top of the ridge, at the summaries last set."""
+    """How far the first entry of x is above the top of the ridge, at the summaries last set.
+
+    It is not a number, and is not read, where the sketch has no ridge.
+    """
     across, summary = chain.sketch.across, chain.parameters.summary
     return (across[len(summary)] + dot(across, summary, 0, len(summary))) / across[0]
 

@@ -125,10 +125,10 @@ class Sweep:
         return [part] if steps else []
 
     def spare_turns(self) -> None:
-        """For the rest of warm-up on large data, parts that may skip sweeps do so."""
-        if len(self.state.predictor.fitted) > _LARGE and not self.is_skewed:
-            for part in self.parts:
-                part.turns = part.fewest_turns if part.fewest_turns <= _FEWEST_TURNS else 1
+        """For the next window of warm-up: on large, nearly Gaussian data, the quickest parts skip sweeps."""
+        spares = len(self.state.predictor.fitted) > _LARGE and not self.is_skewed
+        for part in self.parts:
+            part.turns = _FEWEST_TURNS if spares and part.fewest_turns <= _FEWEST_TURNS else 1
 
     @property
     def is_skewed(self) -> bool:

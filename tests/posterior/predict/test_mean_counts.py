@@ -34,6 +34,7 @@ def test_means_against_the_draws(fit, data, random, monkeypatch):
     draws = prediction.draws.reshape(-1, ROWS)
     cut = 10 * np.sort(draws, axis=0)[int(0.99 * (len(draws) - 1))]
     assert (draws > cut).any()
+    monkeypatch.setattr(mean_counts, "_BATCH", 1040)  # The last then lacks some levels.
     monkeypatch.delattr(Predictor, "expected")
     expected = np.minimum(draws, cut).mean(axis=0)
     np.testing.assert_allclose(prediction.predicted, expected, rtol=1e-10)
