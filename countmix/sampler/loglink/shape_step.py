@@ -8,11 +8,7 @@ from countmix.native.jit.calls import Call
 from countmix.native.numerics.slicing import forget, retune
 from countmix.sampler.loglink.path import Following
 from countmix.sampler.loglink.probes import blank_errand, wander
-from countmix.sampler.loglink.shape import (
-    offer_shape,
-    prepare_shape,
-    slice_shape,
-)
+from countmix.sampler.loglink.shape import offer_shape, prepare_shape, slice_shape
 from countmix.sampler.loglink.sketch_fit import count_hopeless, refit
 from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.loglink.surrogate import Surrogate
@@ -21,7 +17,7 @@ from countmix.sampler.run.step import Step
 
 _LARGE = 3000  # With more observations, the shape may have several modes that are far apart.
 _HEATED, _HEATED_IF_SCATTERED, _SCATTERED = 3, 2, 5  # Probes, each time that it learns.
-_KEPT_ONE_IN = 3  # On large data, of the stretches between lessons, once offers are fair.
+_KEPT_ONE_IN = 3  # Of the stretches between calls of `learn`, whose trials large data keeps.
 _HEAT_POWERS = (0.3, 1.2)  # Some probes stay near the modes that are known, and some go far.
 _EXPLORING_STEPS = 250
 _EARLY_LESSONS = 16  # Until then, the chain's own offers are tryout enough.
@@ -57,7 +53,7 @@ class DrawShape(Step):
         self.usual_slice_rate = _SLICE_RATE_IF_LARGE if self.is_large else _SLICE_RATE
         self.slice_rate = self.usual_slice_rate
         self._acceptances: list[float] = []
-        self._lessons = 0
+        self._lessons = 0  # Calls of `learn`.
         self._errand = blank_errand()
         self._offer = Call(offer_shape, state.rng, self.shape)
         self.most_trials_with_slices = np.full(1, np.inf)
@@ -88,7 +84,7 @@ class DrawShape(Step):
         heat **= self.state.generator.uniform(*_HEAT_POWERS)
         scatters = self.state.parameters.has_detail and len(self._acceptances) > 1
         heated = min(_HEATED_IF_SCATTERED if scatters else _HEATED, 2 * sweeps)
-        self._send(heat, heated=heated, scattered=scatters * _SCATTERED)
+        self._send(heat, heated=heated, scattered=_SCATTERED if scatters else 0)
 
     def _spare_trials(self) -> None:
         """Keeping an offer's trial more than doubles its cost, and it teaches less than a probe."""
