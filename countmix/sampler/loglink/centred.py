@@ -25,10 +25,10 @@ from countmix.sampler.random.effects import (
     Effects,
     FactorEvidence,
     has_atoms,
+    integrate_atoms,
     invert_spread,
     observe_effects,
 )
-from countmix.sampler.random.evidence import integrate_out
 from countmix.sampler.random.factor import Factor
 from countmix.sampler.random.scales import Scales, set_roots
 from countmix.sampler.run.schedule import at_rate
@@ -68,9 +68,7 @@ def _target(x: np.ndarray, step: Centred) -> float:
                 atoms.precision[k, a, b] = effects.size[k] * precision
                 atoms.linear[k, a] += precision * step.sums[k, b]
     if has_atoms(effects):
-        total += integrate_out(
-            step.evidence.conditional, atoms, effects.base, step.evidence.centres
-        )
+        total += integrate_atoms(effects, step.evidence)
     return total
 
 

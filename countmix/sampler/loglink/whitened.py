@@ -231,8 +231,10 @@ class DrawWhitenedScales(Step):
     def calls(self) -> list[Call]:
         """The rate is chosen from the state, so this must not be called again once draws are kept."""
         rng, whitened = self.state.rng, prepare_whitened(self.state, self.factor)
+        # Made even if it is not used: only some seeds need it, and a later fit should not compile.
+        sliced = Call(draw_whitened_scales, rng, whitened)
         if not self.spare or self.factor.discrete:
-            return [Call(draw_whitened_scales, rng, whitened)]
+            return [sliced]
         call = Call(offer_whitened_scales, rng, whitened, self.tally)
         skips = self.may_skip and self.is_well_measured()
         return at_rate([call], _RATE_IF_RELIABLE if skips else 1)

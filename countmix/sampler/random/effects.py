@@ -22,6 +22,7 @@ from countmix.sampler.random.evidence import (
     clear,
     condition,
     draw_deviation,
+    explained,
     no_evidence,
     pool,
 )
@@ -48,9 +49,6 @@ class FactorEvidence(NamedTuple):
     effects: Evidence  # Of each level's effect.
     members: Evidence  # Of each level's atom, without the level's deviation.
     atoms: Evidence  # Of each atom: the product of its members'.
-    centres: (
-        Evidence  # Of the atoms' prior mean, without the atoms. It is zero, so none reads this.
-    )
 
 
 def slots_for(grouping: Grouping) -> int:
@@ -100,7 +98,6 @@ def no_factor_evidence(effects: Effects) -> FactorEvidence:
         effects=no_evidence(levels, size),
         members=no_evidence(levels, size),
         atoms=no_evidence(slots, size),
-        centres=no_evidence(slots, size),
     )
 
 
@@ -135,6 +132,21 @@ def draw_fresh(rng: Stream, effects: Effects, out: np.ndarray) -> int:
         for b in range(a, size):
             out[b] += effects.spread[b, a] * white
     return k
+
+
+@kernel
+def integrate_atoms(effects: Effects, evidence: FactorEvidence) -> float:
+    """The log evidence of `evidence.atoms`. Most slots are free, and those add nothing."""
+    total = 0.0
+    product = 1.0  # Of `1 / det M`, to spare a logarithm for each.
+    for k in range(len(effects.size)):
+        if effects.size[k] > 0:
+            product *= condition(evidence.conditional, evidence.atoms, k, effects.base)
+            total += explained(evidence.conditional)
+        if product < 1e-100:
+            total += math.log(product)
+            product = 1.0
+    return total + math.log(product)
 
 
 @kernel

@@ -24,7 +24,7 @@ from countmix.native.numerics.algebra import copy, fill
 from countmix.native.numerics.densities import log_prior
 from countmix.native.numerics.random import Stream, gamma, uniform
 from countmix.native.numerics.slicing import Slicer, slice_step, slicer
-from countmix.sampler.random.effects import Effects, FactorEvidence, has_atoms
+from countmix.sampler.random.effects import Effects, FactorEvidence, has_atoms, integrate_atoms
 from countmix.sampler.random.evidence import integrate_out, pool, whiten
 
 SPREAD_SHAPE = 3.0  # Tight clusters have to be shown by the data.
@@ -125,11 +125,10 @@ def shift_log_sds(
 @kernel
 def log_evidence(effects: Effects, evidence: FactorEvidence) -> float:
     """Of `evidence.effects`, with deviations and atoms integrated out. Sets the other evidence."""
-    conditional = evidence.conditional
-    total = integrate_out(conditional, evidence.effects, effects.spread, evidence.members)
+    total = integrate_out(evidence.conditional, evidence.effects, effects.spread, evidence.members)
     if has_atoms(effects):
         pool(effects.dims, evidence.members, effects.label, evidence.atoms)
-        total += integrate_out(conditional, evidence.atoms, effects.base, evidence.centres)
+        total += integrate_atoms(effects, evidence)
     return total
 
 
