@@ -9,9 +9,10 @@ When kernels are interpreted, a pack is one number.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -28,23 +29,38 @@ _VECTOR = types.Array(types.float64, 1, "C")  # All that packs are loaded from o
 class PackType(types.Type):
     """Its elements are floats, integers or booleans."""
 
-    def __init__(self, element: Any) -> None:
+    def __init__(self, element: Any, size: int = PACK) -> None:
         self.element = element
-        super().__init__(f"Pack_{element}")
+        self.size = size
+        super().__init__(f"Pack_{element}_{size}")
 
     def unify(self, context: Any, other: Any) -> Any:
         """numba calls this for a variable that starts as a number, as a sum does."""
         return self if isinstance(other, types.Number) else None
 
 
-FLOATS, INTEGERS, _BOOLEANS = map(PackType, (types.float64, types.int64, types.boolean))
+FLOATS, INTEGERS = PackType(types.float64), PackType(types.int64)
+PAIRS = PackType(types.float32, 2 * PACK)  # See `pairs.py`.
 
 
 @register_model(PackType)
 class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: PackType) -> None:
         element = manager.lookup(kind.element).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, PACK))
+        super().__init__(manager, kind, ir.VectorType(element, kind.size))
+
+
+def shuffled(build: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+    """Write the code that picks these entries from two vectors, end to end."""
+    return build.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(places))(places))
+
+
+def applied(build: Any, name: str, value: Any) -> Any:
+    """Write the code that applies one of LLVM's functions to a vector of floats."""
+    kind = value.type
+    symbol = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(build.module, ir.FunctionType(kind, [kind]), symbol)
+    return build.call(function, [value])
 
 
 @lower_cast(types.Number, PackType)
@@ -52,7 +68,7 @@ def _copies(context: Any, build: Any, given: Any, kind: PackType, value: Any) ->
     element = context.cast(build, value, given, kind.element)
     blank = ir.Constant(context.get_value_type(kind), ir.Undefined)
     first = build.insert_element(blank, element, ir.IntType(32)(0))
-    return build.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), PACK)([0] * PACK))
+    return shuffled(build, first, blank, [0] * kind.size)
 
 
 def _pack_among(kinds: Any) -> PackType | None:
@@ -67,10 +83,13 @@ def _define(function: Callable, emit: Callable, compares: bool = False) -> None:
 
         def generic(self, arguments: tuple, keywords: dict) -> Any:
             kind = _pack_among(arguments)
-            return kind and (_BOOLEANS if compares else kind)(*[kind] * len(arguments))
+            if kind is None:
+                return None
+            result = PackType(types.boolean, kind.size) if compares else kind
+            return result(*[kind] * len(arguments))
 
     def lower(context: Any, build: Any, signature: Any, values: Any) -> Any:
-        return emit(build, signature.args[0] == FLOATS, *values)
+        return emit(build, signature.args[0] != INTEGERS, *values)
 
     infer_global(function)(Typing)
     lower_builtin(function, PackType)(lower)
@@ -96,12 +115,6 @@ def _second_if(symbol: str) -> Callable:
     )
 
 
-def _absolute(build: Any, _: bool, value: Any) -> Any:
-    kind = ir.FunctionType(value.type, [value.type])
-    function = cgutils.get_or_insert_function(build.module, kind, f"llvm.fabs.v{PACK}f64")
-    return build.call(function, [value])
-
-
 def _define_all() -> None:
     for name, instructions in {
         "add": ("fadd", "add"),
@@ -119,7 +132,7 @@ def _define_all() -> None:
         _define(getattr(operator, name), _comparison(symbol), compares=True)
     _define(min, _second_if("<"))
     _define(max, _second_if(">"))
-    _define(abs, _absolute)
+    _define(abs, lambda build, _, value: applied(build, "fabs", value))
 
 
 _define_all()
@@ -127,7 +140,9 @@ _define_all()
 
 @intrinsic
 def _where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
-    kind = FLOATS if isinstance(condition, PackType) else types.float64
+    kind = types.float64
+    if isinstance(condition, PackType):
+        kind = FLOATS if condition.size == PACK else PAIRS
     return kind(condition, kind, kind), lambda _, build, __, values: build.select(*values)
 
 
@@ -154,7 +169,9 @@ def _store(typing: Any, array: Any, start: Any, pack: Any) -> Any:
 
 
 # `where(condition, chosen, other)` chooses between floats. It takes plain numbers too.
-where: Any = (lambda test, chosen, other: chosen if test else other) if INTERPRETED else _where
+where: Any = (
+    (lambda test, chosen, other: np.where(test, chosen, other)[()]) if INTERPRETED else _where
+)
 # `load(array, start)` is the pack of floats from that place on. No bound is checked.
 load: Any = operator.getitem if INTERPRETED else _load
 # `store(array, start, pack)` writes one there.

@@ -1,25 +1,30 @@
-"""The normal tail together with the density, for loops that need both. It takes packs too."""
+"""The normal tail together with the density, for loops that need both. It takes packs and pairs too."""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
 from countmix.native.jit.compiler import inlined
 from countmix.native.jit.packs import where
+from countmix.native.jit.pairs import Pair, nearest_whole, power_of_two
 from countmix.native.numerics.quick import exp
 
 _REACH = 37.0  # Beyond it both count as zero, just before they would underflow.
 _BEND = 4.0  # The polynomials' variable is (_BEND - x) / (_BEND + x).
 _PEAK = 1 / math.sqrt(2 * math.pi)
+_UNIT_EXPONENT = 64.0
+PAIR_UNIT = 2.0**_UNIT_EXPONENT  # A pair's results are in this unit, which puts off underflow.
+_PAIR_REACH = 15.0
+_EXPONENT_RATE = -0.5 / math.log(2)
 
 
-def _mills_polynomial(degree: int) -> tuple[float, ...]:
+def _mills_polynomial(degree: int, reach: float = _REACH) -> tuple[float, ...]:
     """Coefficients for `(_BEND + x) tail(x) / density(x)`, exact at both ends of the range."""
-    least = (_BEND - _REACH) / (_BEND + _REACH)
+    least = (_BEND - reach) / (_BEND + reach)
     nodes = least + (1 - least) * (1 + np.cos(np.linspace(0, math.pi, degree + 1))) / 2
     x = _BEND * (1 - nodes) / (1 + nodes)
     ratio = math.sqrt(math.pi / 2) * special.erfcx(x / math.sqrt(2))
@@ -28,6 +33,27 @@ def _mills_polynomial(degree: int) -> tuple[float, ...]:
 
 
 _MILLS, _ROUGH_MILLS = _mills_polynomial(13), _mills_polynomial(9)  # Their degrees must be odd.
+_PAIR_MILLS = _mills_polynomial(7, _PAIR_REACH)
+_TWO_TO_THE = Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5]).convert(kind=Polynomial)
+_PAIR_DENSITY = tuple((_PEAK * _TWO_TO_THE.coef).tolist())
+
+
+@inlined
+def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+    """Of an odd degree, by Horner's rule on even and odd powers side by side."""
+    square = x * x
+    even = coefficients[-2]
+    odd = coefficients[-1]
+    for k in range(len(coefficients) - 4, -1, -2):
+        even = even * square + coefficients[k]
+        odd = odd * square + coefficients[k + 1]
+    return even + x * odd
+
+
+@inlined
+def _far_tail(distance: float, density: float, mills: tuple[float, ...]) -> float:
+    inverse = 1.0 / (_BEND + distance)
+    return density * inverse * _polynomial((_BEND - distance) * inverse, mills)
 
 
 @inlined
@@ -35,15 +61,7 @@ def _density_and_tail(x: float, mills: tuple[float, ...]) -> tuple[float, float]
     near = abs(x) < _REACH
     distance = where(near, abs(x), _REACH)
     density = where(near, _PEAK, 0.0) * exp(-0.5 * distance * distance)
-    inverse = 1.0 / (_BEND + distance)
-    u = (_BEND - distance) * inverse
-    square = u * u
-    even = mills[-2]  # Horner's rule, on even and odd powers side by side.
-    odd = mills[-1]
-    for k in range(len(mills) - 4, -1, -2):
-        even = even * square + mills[k]
-        odd = odd * square + mills[k + 1]
-    tail = density * inverse * (even + u * odd)
+    tail = _far_tail(distance, density, mills)
     return density, where(x > 0.0, tail, 1.0 - tail)
 
 
@@ -57,3 +75,16 @@ def density_and_tail(x: float) -> tuple[float, float]:
 def rough_density_and_tail(x: float) -> tuple[float, float]:
     """The same, with the probability to a relative 1e-7."""
     return _density_and_tail(x, _ROUGH_MILLS)
+
+
+@inlined
+def pair_density_and_tail(x: Pair) -> tuple[Pair, Pair]:
+    """The same times `PAIR_UNIT`, to a relative `5e-7 (2 + x^2)`. Beyond 15 sds both count as zero."""
+    near = abs(x) < _PAIR_REACH
+    distance = where(near, abs(x), _PAIR_REACH)
+    exponent = _EXPONENT_RATE * distance * distance
+    whole = nearest_whole(exponent)
+    density = power_of_two(whole + _UNIT_EXPONENT) * _polynomial(exponent - whole, _PAIR_DENSITY)
+    density = where(near, density, 0.0)
+    tail = _far_tail(distance, density, _PAIR_MILLS)
+    return density, where(x > 0.0, tail, PAIR_UNIT - tail)

@@ -14,8 +14,9 @@ import numpy as np
 
 from countmix.native.jit.compiler import inlined, kernel, unsigned
 from countmix.native.jit.packs import PACK, Pack, load, store, where
+from countmix.native.jit.pairs import paired, sum_of_pair
 from countmix.native.numerics.quick import exp, log
-from countmix.native.numerics.tails import rough_density_and_tail
+from countmix.native.numerics.tails import PAIR_UNIT, pair_density_and_tail, rough_density_and_tail
 from countmix.rounding.location import lanes as at
 from countmix.rounding.location.rule import DRIFT, LOG_FARTHEST, make_rules, most_terms
 from countmix.rounding.location.shape import NARROW, WIDE, Shape, clipped, transformed
@@ -25,6 +26,8 @@ _LAST_STEP = 0.025  # A step this short is taken unchecked: it leaves an error o
 _STEPPED_SD = 0.4  # With a smaller sd than this, the count's mean rises in steps.
 _TINY = 1e-300
 _STEEPEST = 1e30
+_ENDLESS = 1e6  # A rule's unused terms can be too far out for single precision.
+_NORMAL, _MIXED, _PAIRED = range(3)  # The ways to measure a term.
 
 
 @inlined
@@ -79,7 +82,23 @@ def _measure_term(
 
 
 @inlined
-def _sum_pack(lanes: np.ndarray, first: int, shape: Shape, is_mixed: bool) -> None:
+def _measure_pair(
+    distance: Pack, sign: Pack, narrow: tuple, wide: tuple
+) -> tuple[Pack, Pack, Pack]:
+    """The sum of `_measure_term` for both components, in single precision and times `PAIR_UNIT`."""
+    narrow_mean, narrow_precision, narrow_share = narrow
+    wide_mean, wide_precision, wide_share = wide
+    precision = paired(narrow_precision, wide_precision)
+    share = paired(narrow_share, wide_share)
+    distance = min(distance, _ENDLESS)
+    x = paired(distance - narrow_mean, distance - wide_mean) * precision
+    density, tail = pair_density_and_tail(paired(sign, sign) * x)
+    slope = share * precision * density
+    return sum_of_pair(share * tail), sum_of_pair(slope), sum_of_pair(slope * x * precision)
+
+
+@inlined
+def _sum_pack(lanes: np.ndarray, first: int, shape: Shape, way: int) -> None:
     """The sums of the pack that starts at this lane."""
     offset = load(lanes, at.OFFSET + first)
     narrow = shape.mean[NARROW], 1.0 / shape.sd[NARROW], shape.weight[NARROW]
@@ -91,8 +110,12 @@ def _sum_pack(lanes: np.ndarray, first: int, shape: Shape, is_mixed: bool) -> No
         edge = load(lanes, at.EDGE + index * at.LANES + first)
         weight = load(lanes, at.WEIGHT + index * at.LANES + first)
         sign = where(weight > 0.0, 1.0, -1.0)
-        tail, slope, bend = _measure_term(edge - offset, sign, *narrow)
-        if is_mixed:
+        if way == _PAIRED:
+            tail, slope, bend = _measure_pair(edge - offset, sign, narrow, wide)
+            weight = weight * (1.0 / PAIR_UNIT)
+        else:
+            tail, slope, bend = _measure_term(edge - offset, sign, *narrow)
+        if way == _MIXED:
             wide_tail, wide_slope, wide_bend = _measure_term(edge - offset, sign, *wide)
             tail += wide_tail
             slope += wide_slope
@@ -121,7 +144,7 @@ def _sum_pack(lanes: np.ndarray, first: int, shape: Shape, is_mixed: bool) -> No
 
 
 @inlined
-def _take_sums(lanes: np.ndarray, width: int, shape: Shape) -> None:
+def _take_sums(lanes: np.ndarray, width: int, shape: Shape, is_moderate: bool) -> None:
     """A pack whose lanes are all solved keeps those that it has."""
     for first in range(0, width, PACK):
         solved = 0.0
@@ -129,10 +152,12 @@ def _take_sums(lanes: np.ndarray, width: int, shape: Shape) -> None:
             solved += lanes[unsigned(at.SOLVED + first + k)]
         if solved == PACK:
             continue
-        if shape.components > 1:  # A constant, so that the loop has no branch.
-            _sum_pack(lanes, first, shape, True)
+        if shape.components == 1:  # Each way is a constant, so that its loop has no branch.
+            _sum_pack(lanes, first, shape, _NORMAL)
+        elif is_moderate:
+            _sum_pack(lanes, first, shape, _PAIRED)
         else:
-            _sum_pack(lanes, first, shape, False)
+            _sum_pack(lanes, first, shape, _MIXED)
 
 
 @inlined
@@ -223,8 +248,11 @@ def _finish(lanes: np.ndarray, width: int, power: float) -> None:
 
 
 @kernel
-def solve(lanes: np.ndarray, width: int, shape: Shape) -> None:
-    """From `LOG_MEAN` and `LOG_SPREAD` in every lane, to `OFFSET` and its derivatives."""
+def solve(lanes: np.ndarray, width: int, shape: Shape, is_moderate: bool) -> None:
+    """From `LOG_MEAN` and `LOG_SPREAD` in every lane, to `OFFSET` and its derivatives.
+
+    Moderate problems are those that owe nothing to terms beyond 15 sds, such as a table's nodes.
+    """
     narrow_sd = shape.sd[NARROW]
     _begin(lanes, width, shape.power[0])
     drifted = width
@@ -232,7 +260,7 @@ def solve(lanes: np.ndarray, width: int, shape: Shape) -> None:
     for _ in range(_MOST_STEPS):
         if drifted:
             make_rules(lanes, width, shape)
-        _take_sums(lanes, width, shape)
+        _take_sums(lanes, width, shape, is_moderate)
         _find_steps(lanes, width, narrow_sd, longest)
         unsolved, drifted = _move(lanes, width, narrow_sd)
         if not unsolved:

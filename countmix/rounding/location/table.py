@@ -240,7 +240,7 @@ def _solve_nodes(rows: Locations, count: int) -> None:
             u, v, _ = _coordinates(table.sorted_nodes[min(start + k, count - 1)])
             lanes[at.LOG_MEAN + k] = u
             lanes[at.LOG_SPREAD + k] = v
-        solve(lanes, width, rows.shape)
+        solve(lanes, width, rows.shape, True)
         for k in range(min(LANES, count - start)):
             node = table.nodes[table.sorted_nodes[start + k]]
             _, _, u_step = _coordinates(table.sorted_nodes[start + k])
@@ -298,7 +298,7 @@ def _solve_rows(rows: Locations, count: int) -> None:
             row = rows.unsolved[min(start + k, count - 1)]
             lanes[at.LOG_MEAN + k] = rows.log_mean[row]
             lanes[at.LOG_SPREAD + k] = rows.log_spread[row]
-        solve(lanes, width, rows.shape)
+        solve(lanes, width, rows.shape, False)
         for k in range(min(LANES, count - start)):
             row = rows.unsolved[start + k]
             rows.offset[row] = lanes[at.OFFSET + k]
