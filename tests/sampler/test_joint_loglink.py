@@ -17,6 +17,7 @@ from countmix.sampler.loglink import (
     whitened,
 )
 from countmix.sampler.loglink.hamiltonian import follow_trajectory
+from countmix.sampler.random.nested_coefficients import draw_level_coefficients
 from countmix.sampler.run.schedule import when_due
 from tests.sampler.geweke import LARGEST_Z, Case
 from tests.sampler.test_joint_distribution import BARS, MEANS, assert_right
@@ -26,7 +27,7 @@ QUICK = {
     "Poisson": Case("y ~ x + (1|g) + offset(log(days))", POISSON | {"random": "normal"}),
     "rounded": Case("y ~ x + (1|g) + offset(log(days))", ROUNDED),
     "nbinom2, slopes": Case("y ~ x + (x|g)", {"family": "nbinom2", "dispersion": "w"}),
-    "nbinom1, nested": Case("y ~ x + (1|outer/g)", {"family": "nbinom1"}),
+    "nbinom1, nested": Case("y ~ x + arm + (1|outer/g)", {"family": "nbinom1"}),
     "discrete, crossed": Case("y ~ arm + (1|g) + (1|item)", POISSON | {"random": {"g": "dp"}}),
     "splines": Case("y ~ bs(x, df=5, by=half) + bs(w, df=4) + (1|g)", POISSON),
     "monotone": Case("y ~ bs(x, df=4, monotone='increasing') + (1|g)", {"family": "nbinom2"}),
@@ -36,6 +37,11 @@ QUICK = {
 }
 OTHERS = {
     "mixture": Case("y ~ x", ROUNDED | {"noise": "mixture"}),
+    "rounded, nested": Case("y ~ arm + (1|outer/g)", ROUNDED),
+    "twice nested": Case("y ~ arm + (1|g) + (1|outer) + (1|clock)", POISSON),
+    "nested in a discrete": Case(
+        "y ~ arm + (1|outer) + (1|g)", POISSON | {"random": {"outer": "dp"}}
+    ),
     "rounded, crossed": Case("y ~ x + (1|g) + (1|item)", ROUNDED),
     "fixed power": Case("y ~ x + (1|g)", ROUNDED | {"transform": "sqrt", "random": "dp"}),
     "discrete slopes": Case("y ~ arm + (x||g)", POISSON | {"random": "dp"}),
@@ -105,6 +111,11 @@ def forget_prior_mean(rng, step):
     return rng, step._replace(path=step.path._replace(system=system))
 
 
+def forget_prior_mean_between_levels(*arguments):
+    *rest, system = arguments
+    return *rest, system._replace(prior_linear=0 * system.prior_linear)
+
+
 def forget_surrogate(rng, step):
     return rng, step._replace(surrogate=type(step.surrogate)(*(0 * x for x in step.surrogate)))
 
@@ -172,6 +183,7 @@ PLANTED = [
     ("rounded", only_in(shape.offer_shape, tilt_power)),
     ("rounded", only_in(shape.slice_shape, tilt_power)),
     ("rounded", only_in(tails.walk_tails, lighten_tails)),
+    ("nbinom1, nested", only_in(draw_level_coefficients, forget_prior_mean_between_levels)),
     ("splines", only_in(smoothness.draw_smoothness, forget_surrogate)),
     ("discrete, crossed", only_in(discrete.propose_partition, raise_alpha)),
     ("discrete, crossed", before(discrete.turn_atoms, lose_likelihood)),

@@ -168,10 +168,12 @@ def _store(typing: Any, array: Any, start: Any, pack: Any) -> Any:
     return (types.none(array, types.int64, FLOATS), generate) if array == _VECTOR else None
 
 
+def _plain_where(condition: Any, chosen: Any, other: Any) -> Any:
+    return np.where(condition, chosen, other)[()]
+
+
 # `where(condition, chosen, other)` chooses between floats. It takes plain numbers too.
-where: Any = (
-    (lambda test, chosen, other: np.where(test, chosen, other)[()]) if INTERPRETED else _where
-)
+where: Any = _plain_where if INTERPRETED else _where
 # `load(array, start)` is the pack of floats from that place on. No bound is checked.
 load: Any = operator.getitem if INTERPRETED else _load
 # `store(array, start, pack)` writes one there.

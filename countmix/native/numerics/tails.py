@@ -35,7 +35,7 @@ def _mills_polynomial(degree: int, reach: float = _REACH) -> tuple[float, ...]:
 _MILLS, _ROUGH_MILLS = _mills_polynomial(13), _mills_polynomial(9)  # Their degrees must be odd.
 _PAIR_MILLS = _mills_polynomial(7, _PAIR_REACH)
 _TWO_TO_THE = Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5]).convert(kind=Polynomial)
-_PAIR_DENSITY = tuple((_PEAK * _TWO_TO_THE.coef).tolist())
+_PAIR_DENSITY = tuple(_PEAK * float(term.real) for term in _TWO_TO_THE.coef)
 
 
 @inlined

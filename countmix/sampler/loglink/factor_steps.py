@@ -10,12 +10,13 @@ from countmix.sampler.loglink.state import LogLinkState
 from countmix.sampler.loglink.surrogate import Surrogate
 from countmix.sampler.loglink.whitened import DrawWhitenedScales
 from countmix.sampler.random.nested import Interweave
+from countmix.sampler.random.nested_coefficients import draw_level_coefficients, find_level_columns
 from countmix.sampler.run.schedule import at_rate
 from countmix.sampler.run.step import Step, calls_of
 
 _SLOW, VERY_SLOW = 2.0, 2.5  # In turns.
 _FEW_LEVELS = 100  # Their sd follows the partition too slowly for warm-up to see; turns are cheap.
-_OUTER_LEVEL_RATE = 0.5  # Interweaving draws those effects too.
+_OUTER_RATE = 0.4  # Interweaving draws that factor's effects and scales too.
 
 
 class DrawFactor(Step):
@@ -26,7 +27,7 @@ class DrawFactor(Step):
         assert factor
         self.surrogate = surrogate
         self.factor = factor
-        self.level_rate = 1.0
+        self.rate = 1.0
         self.levels = DrawLevels(state, factor)
         self.scales = DrawWhitenedScales(state, factor)
         self.centred = DrawGivenEffects(state.rng, factor)
@@ -37,15 +38,15 @@ class DrawFactor(Step):
     def calls(self) -> list[Call]:
         has_deviations = not (self.factor.discrete and self.factor.clustered)
         distribution = self.centred if has_deviations else self.discrete
-        levels = at_rate(self.levels.calls(), self.level_rate)
-        return self.surrogate.level_calls() + levels + calls_of([distribution, self.scales])
+        calls = self.surrogate.level_calls() + calls_of([self.levels, distribution, self.scales])
+        return at_rate(calls, self.rate)
 
     def retune(self) -> None:
         self.scales.retune()
 
     def be_thorough(self) -> None:
         """Run every step in every turn, and the clusters' more often where that is cheap."""
-        self.level_rate = 1.0
+        self.rate = 1.0
         self.centred.turns = max(self.centred.turns, self.factor.cluster_turns)
         self.scales.may_skip = False
 
@@ -63,15 +64,26 @@ class DrawFactor(Step):
 class TradeWithLevels(Step):
     """`Interweave` with the outer labels held, then `DrawLevels` for the inner factor, then it again.
 
-    The trade holds the inner totals, so a second one gains nothing until they are drawn again.
+    The trade holds the inner totals, so a second one gains nothing until they are drawn again. Last
+    comes any step of `random.nested_coefficients`.
     """
 
-    def __init__(self, interweaving: Interweave, inner: DrawFactor, outer: DrawFactor) -> None:
-        outer.level_rate = _OUTER_LEVEL_RATE
+    def __init__(
+        self, state: LogLinkState, interweaving: Interweave, inner: DrawFactor, outer: DrawFactor
+    ) -> None:
+        outer.rate = _OUTER_RATE
         interweaving.with_clusters = False
+        self.state = state
         self.interweaving = interweaving
         self.inner = inner
+        groupings = outer.factor.grouping, inner.factor.grouping
+        parent = interweaving.nesting.parent
+        self.columns = find_level_columns(state.predictor.arrays, *groupings, parent)
 
     def calls(self) -> list[Call]:
         trade = self.interweaving.calls()
-        return [*trade, *self.inner.surrogate.level_calls(), *self.inner.levels.calls(), *trade]
+        calls = [*trade, *self.inner.surrogate.level_calls(), *self.inner.levels.calls(), *trade]
+        if self.columns:
+            given = (*self.interweaving.parts, self.state.predictor.system)
+            calls.append(Call(draw_level_coefficients, self.state.rng, self.columns, *given))
+        return calls

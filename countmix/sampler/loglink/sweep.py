@@ -109,7 +109,7 @@ class Sweep:
         state, predictor = self.state, self.state.predictor
         steps = {own.factor: DrawFactor(state, own) for own in state.surrogates if own.factor}
         nested = [
-            TradeWithLevels(own, steps[own.inner], steps[own.outer])
+            TradeWithLevels(state, own, steps[own.inner], steps[own.outer])
             for own in predictor.interweavings
         ]
         watched = [variances(own.effects, own.grouping.sd_of_effect) for own in predictor.factors]

@@ -173,8 +173,13 @@ class Interweave(Step):
         self.outer = outer
         self.with_clusters = True  # Whether the outer labels and weights are drawn too.
 
+    @property
+    def parts(self) -> list[Part]:
+        """The inner factor and the outer, as they are now."""
+        return [Part(own.effects, own.scales, own.levels) for own in (self.inner, self.outer)]
+
     def calls(self) -> list[Call]:
-        inner, outer = (Part(f.effects, f.scales, f.levels) for f in (self.inner, self.outer))
+        inner, outer = self.parts
         return [
             Call(gather_totals, self.nesting, inner.effects, outer.effects),
             Call(trade_variance, self.rng, self.nesting, inner, outer, self.outer.evidence),
