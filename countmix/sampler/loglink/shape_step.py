@@ -54,6 +54,8 @@ class DrawShape(Step):
         self.slice_rate = self.usual_slice_rate
         self._acceptances: list[float] = []
         self._lessons = 0  # Calls of `learn`.
+        # More rows make larger errors, so probes go further.
+        self._usual_heat = float(np.clip(0.35 * (250 / state.observations) ** 0.4, 0.05, 0.4))
         self._errand = blank_errand()
         self._offer = Call(offer_shape, state.rng, self.shape)
         self.most_trials_with_slices = np.full(1, np.inf)
@@ -79,9 +81,8 @@ class DrawShape(Step):
         self._wander()
 
     def _probe(self, sweeps: int) -> None:
-        """Try shapes that would seldom be offered. More rows make larger errors, so probes go further."""
-        heat = np.clip(0.35 * (250 / self.state.observations) ** 0.4, 0.05, 0.4)
-        heat **= self.state.generator.uniform(*_HEAT_POWERS)
+        """Try shapes that would seldom be offered."""
+        heat = self._usual_heat ** self.state.generator.uniform(*_HEAT_POWERS)
         scatters = self.state.parameters.has_detail and len(self._acceptances) > 1
         heated = min(_HEATED_IF_SCATTERED if scatters else _HEATED, 2 * sweeps)
         self._send(heat, heated=heated, scattered=_SCATTERED if scatters else 0)
