@@ -26,13 +26,16 @@ from countmix.native.numerics.bicubic import (
     interpolate,
     interpolate_with_slopes,
 )
+from countmix.native.numerics.elementary import nearest_integer
 from countmix.native.numerics.quick import exp, log
+from countmix.rounding.location.shape import clipped
 
 _LEAST_ZEROS = 3_000  # With fewer, or a smaller share, the grid costs more than it saves.
 _LEAST_SHARE = 0.75
 _BATCH = 128
 _TILE = 1024
 _STEP = 0.125  # Of the grid, along both axes.
+_MARGIN = 1e-9  # In steps. It keeps a place off the grid's far edges, where no cell starts.
 _LEAST_LOG_MEAN, _MOST_LOG_MEAN = -20.0, -1.0
 _LARGEST_LOG_SPREAD = 6.0  # On either side of 0.
 _MOST_NODES = round((_MOST_LOG_MEAN - _LEAST_LOG_MEAN) / _STEP + 1) * round(
@@ -112,8 +115,8 @@ def _cover(inputs: Inputs, grid: Grid) -> tuple[int, int, int, int]:
         log_spread = inputs.log_spread[row]
         covered = (log_mean >= _LEAST_LOG_MEAN) & (log_mean < _MOST_LOG_MEAN)
         covered &= (abs(log_spread) < _LARGEST_LOG_SPREAD) & (inputs.count_of_row[row] == 0)
-        u = int(np.floor(log_mean / _STEP if covered else 0.0))
-        v = int(np.floor(log_spread / _STEP if covered else 0.0))
+        u = nearest_integer(np.floor(log_mean / _STEP if covered else 0.0))
+        v = nearest_integer(np.floor(log_spread / _STEP if covered else 0.0))
         left = min(left, u if covered else _MOST_NODES)
         right = max(right, u if covered else -_MOST_NODES)
         bottom = min(bottom, v if covered else _MOST_NODES)
@@ -172,14 +175,15 @@ def _fill(
     left, width, bottom, height = _cover(inputs, grid)
     _fill_grid(grid, batch, left, width, bottom, height)
     places = grid.places
+    right_edge = left + max(width - 1 - _MARGIN, 0.0)
+    top_edge = bottom + max(height - 1 - _MARGIN, 0.0)
     for start in range(0, len(out.value), _TILE):
         end = min(start + _TILE, len(out.value))
         log_mean, log_spread = inputs.log_mean[start:end], inputs.log_spread[start:end]
-        covered = grid.covered[start:end]
-        for row in range(len(log_mean)):  # Rows that are not covered get the first cell, for now.
-            u = log_mean[row] / _STEP if covered[row] else float(left)
-            v = log_spread[row] / _STEP if covered[row] else float(bottom)
-            places.cell[row] = int((np.floor(v) - bottom) * width + np.floor(u) - left)
+        for row in range(len(log_mean)):  # Rows that are not covered get the nearest cell, for now.
+            u = clipped(log_mean[row] / _STEP, left, right_edge)
+            v = clipped(log_spread[row] / _STEP, bottom, top_edge)
+            places.cell[row] = nearest_integer((np.floor(v) - bottom) * width + np.floor(u) - left)
             places.u[row] = u - np.floor(u)
             places.v[row] = v - np.floor(v)
         value, slopes = out.value[start:end], out.slopes
@@ -191,7 +195,7 @@ def _fill(
         )
         mean_column = inputs.mean_column[start:end]
         for row in range(len(log_mean)):
-            mean_column[row] = exp(log_mean[row] if covered[row] else 0.0)
+            mean_column[row] = exp(clipped(log_mean[row], _LEAST_LOG_MEAN, _MOST_LOG_MEAN))
         for row in range(len(log_mean)):
             mean_column[row] = log(mean_column[row] + 0.5) - log_reference
     _fill_others(inputs, grid.others[: grid.listed[0]], batch, out)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from numba.extending import intrinsic
 
 from countmix.native.jit.compiler import WORD
 from countmix.native.jit.interpreter import INTERPRETED
+from countmix.native.jit.packs import shuffled
 
-WIDTH = 8
+WIDTH = 4  # As many as a cubic has coefficients, so that they make a square to transpose.
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_LANES = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 class _Builder:
@@ -29,15 +30,22 @@ class _Builder:
     def load(self, data: Any, offset: Any) -> Any:
         return self.build.load(self.address(data, offset), align=8)
 
-    def transposed(self, rows: list) -> list:
+    def entry(self, data: Any, offset: Any) -> Any:
+        return self.build.load(self.build.gep(data, [offset]))
+
+    def copies(self, number: Any) -> Any:
+        first = self.build.insert_element(_VECTOR(ir.Undefined), number, WORD(0))
+        return shuffled(self.build, first, first, [0] * WIDTH)
+
+    def transposed(self, rows: Sequence) -> list:
         """Each round swaps the blocks off the diagonal, at one size."""
         rows = list(rows)
-        for size in (4, 2, 1):
+        for size in (2, 1):
             kept = [k + (WIDTH - size if k & size else 0) for k in range(WIDTH)]
-            masks = _LANES(kept), _LANES([k + size for k in kept])
+            masks = kept, [k + size for k in kept]
             for low in (k for k in range(WIDTH) if not k & size):
                 pair = rows[low], rows[low + size]
-                rows[low], rows[low + size] = (self.build.shuffle_vector(*pair, m) for m in masks)
+                rows[low], rows[low + size] = (shuffled(self.build, *pair, m) for m in masks)
         return rows
 
     def cubic(self, c: list, x: Any) -> tuple[Any, Any]:
@@ -56,6 +64,8 @@ class _Builder:
 def _compiled_bicubics(
     typing: Any, cells: Any, cell: Any, u: Any, v: Any, start: Any, outputs: Any
 ) -> Any:
+    """Each place's v comes first. That leaves a cubic in u, with a quarter as much to transpose."""
+
     def generate(context: Any, build: Any, signature: Any, args: Any) -> None:
         def data(kind: Any, array: Any) -> Any:
             return context.make_array(kind)(context, build, array).data
@@ -63,16 +73,16 @@ def _compiled_bicubics(
         simd = _Builder(build)
         table, indexes, us, vs = map(data, signature.args[:4], args[:4])
         first = args[4]
-        chosen = (build.load(build.gep(indexes, [build.add(first, WORD(k))])) for k in range(WIDTH))
-        starts = [build.mul(build.zext(index, WORD), WORD(16)) for index in chosen]
-        at_u, at_v = simd.load(us, first), simd.load(vs, first)
-        along_u = []
-        for half in (0, WIDTH):
-            c = simd.transposed([simd.load(table, build.add(at, WORD(half))) for at in starts])
-            along_u += [simd.cubic(c[:4], at_u), simd.cubic(c[4:], at_u)]
-        values, slopes = map(list, zip(*along_u, strict=True))
-        value, by_v = simd.cubic(values, at_v)
-        by_u, _ = simd.cubic(slopes, at_v)
+        along_v = []
+        for k in range(WIDTH):
+            place = build.add(first, WORD(k))
+            corner = build.mul(build.zext(simd.entry(indexes, place), WORD), WORD(16))
+            by_power = [simd.load(table, build.add(corner, WORD(4 * j))) for j in range(4)]
+            along_v.append(simd.cubic(by_power, simd.copies(simd.entry(vs, place))))
+        values, slopes = map(simd.transposed, zip(*along_v, strict=True))
+        at_u = simd.load(us, first)
+        value, by_u = simd.cubic(values, at_u)
+        by_v, _ = simd.cubic(slopes, at_u)
         for k, (kind, found) in enumerate(zip(outputs, (value, by_u, by_v), strict=False)):
             out = data(kind, build.extract_value(args[5], k))
             build.store(found, simd.address(out, first), align=8)

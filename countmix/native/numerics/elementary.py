@@ -33,6 +33,12 @@ _ATANH_SERIES = np.array([2 / (2 * k + 3) for k in range(10)])  # (2 atanh(u) - 
 
 
 @inlined
+def nearest_integer(x: float) -> int:
+    """For x within 1e15 of 0. Unlike `int`, it has a SIMD form on every processor."""
+    return float_bits(x + ROUNDER) - ROUNDER_BITS
+
+
+@inlined
 def _reduced(x: float) -> tuple[float, int]:
     """The f and k for which `exp(x) = (1 + f) 2^k`, with 1 + f within a factor of root 2 of 1."""
     x = _UNDERFLOW if x < _UNDERFLOW else x

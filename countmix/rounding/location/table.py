@@ -27,6 +27,7 @@ from countmix.native.numerics.bicubic import (
     interpolate,
     interpolate_with_slopes,
 )
+from countmix.native.numerics.elementary import nearest_integer
 from countmix.native.numerics.quick import exp, exp_below_zero
 from countmix.rounding.location import lanes as at
 from countmix.rounding.location.lanes import LANES, blank_lanes, width_for
@@ -155,9 +156,8 @@ def _find_cells(rows: Locations, first: int) -> None:
         u = _FIRST_WIDE + 0.5 * (u - (_FIRST_WIDE - 1)) if _is_wide(rows.log_mean[row]) else u
         v = (rows.log_spread[row] - _V_LEAST) * (1.0 / _V_STEP)
         inside = (u >= 0.0) & (u < _U_NODES - 1) & (v >= 0.0) & (v < _V_NODES - 1)
-        rows.places.cell[row] = first + int(
-            np.floor(v) * _U_NODES + np.floor(u) if inside else _OUTSIDE
-        )
+        cell = np.floor(v) * _U_NODES + np.floor(u) if inside else float(_OUTSIDE)
+        rows.places.cell[row] = first + nearest_integer(cell)
         rows.places.u[row] = u - np.floor(u)
         rows.places.v[row] = v - np.floor(v)
 

@@ -53,3 +53,16 @@ def test_the_ends_are_those_of_the_c_library(name):
 
 def test_the_density_vanishes_far_out():
     assert not evaluated("npdf", np.array([-np.inf, -1e200, 40, np.inf])).any()
+
+
+@kernel
+def round_all(x, out):
+    for k in range(len(x)):
+        out[k] = elementary.nearest_integer(x[k])
+
+
+def test_the_nearest_integer_is_that_of_numpy():
+    x = np.concatenate([np.arange(-3, 3, 0.25), [-1e15, -36_039.0, 2.0**32 + 0.75, 1e15]])
+    out = np.zeros(len(x), np.int64)
+    run(round_all, x, out)
+    np.testing.assert_array_equal(out, np.rint(x))
