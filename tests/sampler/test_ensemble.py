@@ -110,7 +110,10 @@ def exact_means(state, step):
     return special.softmax(logs) @ means
 
 
-@pytest.mark.parametrize("lost", [None, "choose", "is_accepted"])
+PLANTED = [pytest.param(lost, marks=pytest.mark.slow) for lost in ["choose", "is_accepted"]]
+
+
+@pytest.mark.parametrize("lost", [None, *PLANTED])
 def test_offers_alone_give_the_posterior_unless_an_error_is_planted(lost):
     case = Case(SLOPES.formula, SLOPES.options | {"noise": "normal"})
     sampler, _ = forced_log_link_sampler(case.arrays(), 0, True)

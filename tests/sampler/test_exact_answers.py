@@ -95,6 +95,7 @@ def test_partitions_against_enumeration(alpha):
     assert_means(found, {name: value / total for name, value in exact.items()}, 2e-4)
 
 
+@pytest.mark.slow
 def test_pure_rounded_process_against_rejection():
     x, counts = np.array([0.0, 0.5, 1.0, 2.5]), np.array([0, 1, 2, 1])
     priors = {"sd(gp(x))": LogNormal(1.5, 0.4), "lengthscale(gp(x))": LogNormal(1, 0.4)}
