@@ -55,6 +55,13 @@ def shuffled(build: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
     return build.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(places))(places))
 
 
+def repeated(build: Any, number: Any, size: int) -> Any:
+    """Write the code that fills a vector with copies of a number."""
+    blank = ir.VectorType(number.type, size)(ir.Undefined)
+    first = build.insert_element(blank, number, ir.IntType(32)(0))
+    return shuffled(build, first, blank, [0] * size)
+
+
 def applied(build: Any, name: str, value: Any) -> Any:
     """Write the code that applies one of LLVM's functions to a vector of floats."""
     kind = value.type
@@ -65,10 +72,7 @@ def applied(build: Any, name: str, value: Any) -> Any:
 
 @lower_cast(types.Number, PackType)
 def _copies(context: Any, build: Any, given: Any, kind: PackType, value: Any) -> Any:
-    element = context.cast(build, value, given, kind.element)
-    blank = ir.Constant(context.get_value_type(kind), ir.Undefined)
-    first = build.insert_element(blank, element, ir.IntType(32)(0))
-    return shuffled(build, first, blank, [0] * kind.size)
+    return repeated(build, context.cast(build, value, given, kind.element), kind.size)
 
 
 def _pack_among(kinds: Any) -> PackType | None:

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from countmix.native.jit.compiler import WORD
 from countmix.native.jit.interpreter import INTERPRETED
-from countmix.native.jit.packs import shuffled
+from countmix.native.jit.packs import repeated, shuffled
 
 WIDTH = 4  # As many as a cubic has coefficients, so that they make a square to transpose.
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -32,10 +32,6 @@ class _Builder:
 
     def entry(self, data: Any, offset: Any) -> Any:
         return self.build.load(self.build.gep(data, [offset]))
-
-    def copies(self, number: Any) -> Any:
-        first = self.build.insert_element(_VECTOR(ir.Undefined), number, WORD(0))
-        return shuffled(self.build, first, first, [0] * WIDTH)
 
     def transposed(self, rows: Sequence) -> list:
         """Each round swaps the blocks off the diagonal, at one size."""
@@ -64,7 +60,7 @@ class _Builder:
 def _compiled_bicubics(
     typing: Any, cells: Any, cell: Any, u: Any, v: Any, start: Any, outputs: Any
 ) -> Any:
-    """Each place's v comes first. That leaves a cubic in u, with a quarter as much to transpose."""
+    """Each place's v comes first. That leaves a cubic in u, and less to transpose."""
 
     def generate(context: Any, build: Any, signature: Any, args: Any) -> None:
         def data(kind: Any, array: Any) -> Any:
@@ -78,7 +74,8 @@ def _compiled_bicubics(
             place = build.add(first, WORD(k))
             corner = build.mul(build.zext(simd.entry(indexes, place), WORD), WORD(16))
             by_power = [simd.load(table, build.add(corner, WORD(4 * j))) for j in range(4)]
-            along_v.append(simd.cubic(by_power, simd.copies(simd.entry(vs, place))))
+            at_v = repeated(build, simd.entry(vs, place), WIDTH)
+            along_v.append(simd.cubic(by_power, at_v))
         values, slopes = map(simd.transposed, zip(*along_v, strict=True))
         at_u = simd.load(us, first)
         value, by_u = simd.cubic(values, at_u)
