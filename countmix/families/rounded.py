@@ -21,9 +21,9 @@ from countmix.families.family import POSITIVE, Meaning, Parameter, Range
 from countmix.families.grids import by_component
 from countmix.families.loglinear import LogLinear
 from countmix.families.noise import describe_noise, noise_components, noise_parameters
+from countmix.families.rounded_common import has_common_counts, interpolating
 from countmix.families.rounded_mixture import RoundedMixture
 from countmix.families.rounded_rows import Draws, blank_rows, fill_latent
-from countmix.families.rounded_zeros import interpolating_zeros, mostly_zeros
 from countmix.families.thresholds import POWER, describe_rounding, reference_rate
 from countmix.native.jit.calls import Call, run
 from countmix.priors import LogNormal, Normal
@@ -82,8 +82,8 @@ class RoundedLogLinear(LogLinear):
 
     def log_probabilities(self, inputs: Inputs, out: LogProbabilities) -> Call:
         """No constant is left out."""
-        if mostly_zeros(inputs):
-            return interpolating_zeros(self._any_counts, math.log(self._reference), inputs, out)
+        if has_common_counts(inputs):
+            return interpolating(self._any_counts, math.log(self._reference), inputs, out)
         return self._any_counts(inputs, out)
 
     def _any_counts(self, inputs: Inputs, out: LogProbabilities) -> Call:

@@ -9,7 +9,7 @@ from scipy import integrate, optimize, special, stats
 
 from countmix.families.evaluation import blank_inputs, blank_log_probabilities, blank_noise_bins
 from countmix.families.rounded import RoundedLogLinear
-from countmix.families.rounded_zeros import mostly_zeros
+from countmix.families.rounded_common import has_common_counts
 
 NOISES = ["normal", "mixture", "skewed"]
 SHAPE = {"log_mean": 0.2, "power": 0.4, "weight": 0.6, "shift": -1.3}
@@ -211,7 +211,7 @@ def test_rare_events_get_the_probabilities_that_their_rows_get_apart(noise, leve
     inputs = inputs_for(family(noise), counts, log_mean, log_spread, SHAPE)
     out = blank_log_probabilities(3400)
     family(noise).log_probabilities(inputs, out)()
-    assert mostly_zeros(inputs)
+    assert has_common_counts(inputs)
     for rows in np.split(np.arange(3400), 2):
         apart = log_probabilities(
             family(noise), counts[rows], log_mean[rows], log_spread[rows], SHAPE
