@@ -13,6 +13,7 @@ from countmix.families import nodes
 from countmix.families.distribution import Distribution, NormalMixture
 from countmix.families.truncated import Truncated
 from countmix.native.numerics.algebra import one_blas_thread
+from countmix.native.numerics.exponentials import exponentials
 
 if TYPE_CHECKING:
     from countmix.families.loglinear import LogLinear
@@ -73,9 +74,12 @@ class LogLinearCounts(Distribution):
 
     def _mu(self) -> np.ndarray:
         linear = self.linear + nodes.log_moment(self.effects, 1) if self.effects else self.linear
+        mu = exponentials(linear)
+        if np.all(self.exposure == 1):
+            return mu
+        has_all_rows = mu.shape == np.broadcast_shapes(mu.shape, np.shape(self.exposure))
         with np.errstate(over="ignore"):
-            mu = np.exp(linear)
-            return mu if np.all(self.exposure == 1) else self.exposure * mu
+            return np.multiply(mu, self.exposure, out=mu if has_all_rows else None)
 
     def mean(self) -> np.ndarray:
         """In closed form, unless there is a cap, truncation or conditioned noise."""

@@ -20,7 +20,7 @@ from countmix.native.jit.packs import PACK
 from countmix.native.numerics.algebra import copy, fill
 from countmix.native.numerics.normal import log_bin_mass
 from countmix.native.numerics.quick import exp, exp_and_expm1, log
-from countmix.native.numerics.tails import density_and_tail
+from countmix.native.numerics.tails import fill_densities_and_tails
 from countmix.rounding.location.shape import Shape, clipped, set_shape, transformed
 from countmix.rounding.mixtures import wide_weight
 
@@ -62,8 +62,12 @@ class Bins(NamedTuple):
     by_drift: np.ndarray  # Its derivatives.
     by_stretch: np.ndarray
     # Under one component of the noise, with the bin mirrored to the right of its mean:
+    near: np.ndarray  # Its edges, in sds from that mean.
+    far: np.ndarray
     near_density: np.ndarray
     far_density: np.ndarray
+    near_tail: np.ndarray
+    far_tail: np.ndarray
 
 
 def tile_for(rows: int) -> int:
@@ -76,7 +80,7 @@ def blank_bins(inputs: Inputs) -> Bins:
     """For the counts of these inputs."""
     positive = np.maximum(inputs.counts, 1.0)
     by_count = np.log(positive), np.log1p(1 / positive), np.zeros(len(positive))
-    return Bins._make([*by_count, *np.zeros((14, tile_for(len(inputs.log_mean))))])
+    return Bins._make([*by_count, *np.zeros((18, tile_for(len(inputs.log_mean))))])
 
 
 @inlined
@@ -150,34 +154,27 @@ def _find_motions(inputs: Inputs, start: int, rows: Rows, bins: Bins) -> None:
 
 
 @inlined
-def _mirrored(bins: Bins, row: int, mean: float, precision: float) -> tuple[float, float]:
-    """The bin's near and far edges, in sds from a component's mean."""
-    low = (bins.low[row] - mean) * precision
-    high = (bins.high[row] - mean) * precision
-    return max(low, -high), max(high, -low)
-
-
-@inlined
 def _add_mass(bins: Bins, mean: float, precision: float, weight: float) -> None:
     """Add a normal's share to each bin's mass."""
     for row in range(len(bins.low)):
-        near, far = _mirrored(bins, row, mean, precision)
-        near_density, near_tail = density_and_tail(near)
-        far_density, far_tail = density_and_tail(far)
+        low = (bins.low[row] - mean) * precision
+        high = (bins.high[row] - mean) * precision
+        bins.near[row] = max(low, -high)
+        bins.far[row] = max(high, -low)
+    fill_densities_and_tails(bins.near, bins.near_density, bins.near_tail)
+    fill_densities_and_tails(bins.far, bins.far_density, bins.far_tail)
+    for row in range(len(bins.low)):
         width = bins.width[row] * precision
-        mass = (
-            0.5 * width * (near_density + far_density) if width < _NARROW else near_tail - far_tail
-        )
-        bins.mass[row] += weight * mass
-        bins.near_density[row] = near_density
-        bins.far_density[row] = far_density
+        by_density = 0.5 * width * (bins.near_density[row] + bins.far_density[row])
+        by_tails = bins.near_tail[row] - bins.far_tail[row]
+        bins.mass[row] += weight * (by_density if width < _NARROW else by_tails)
 
 
 @inlined
 def _add_derivatives(bins: Bins, mean: float, precision: float, weight: float) -> None:
     """After `_add_mass` for the same normal."""
     for row in range(len(bins.low)):
-        near, far = _mirrored(bins, row, mean, precision)
+        near, far = bins.near[row], bins.far[row]
         width = bins.width[row] * precision
         by_shift = bins.far_density[row] - bins.near_density[row]
         by_stretch = far * bins.far_density[row] - near * bins.near_density[row]

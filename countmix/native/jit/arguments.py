@@ -9,9 +9,12 @@ from __future__ import annotations
 import ctypes
 import hashlib
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, reduce
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -38,6 +41,37 @@ class Handle:
         self.table = table
 
 
+class _Packed(NamedTuple):
+    value: tuple  # Kept, so that no other takes its id.
+    words: list[int]
+    layout: tuple
+
+
+_remembered: ContextVar[dict[int, _Packed] | None] = ContextVar("remembered", default=None)
+
+
+@contextmanager
+def remembering_tuples() -> Iterator[None]:
+    """Within this, each tuple is packed only once. It is then kept alive until the end."""
+    token = _remembered.set({})
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
+
+
+def _pack_tuple(value: tuple, words: list[int]) -> tuple:
+    remembered = _remembered.get()
+    if remembered and (packed := remembered.get(id(value))):
+        words += packed.words
+        return packed.layout
+    start = len(words)
+    layout = getattr(value, "_fields", None), tuple([pack(member, words) for member in value])
+    if remembered is not None:
+        remembered[id(value)] = _Packed(value, words[start:], layout)
+    return layout
+
+
 def pack(value: Any, words: list[int]) -> Any:
     """Append a value to a frame and return its layout: a hashable description of its type.
 
@@ -53,7 +87,7 @@ def pack(value: Any, words: list[int]) -> Any:
         words += value.shape
         return element, value.ndim
     if isinstance(value, tuple):
-        return getattr(value, "_fields", None), tuple([pack(member, words) for member in value])
+        return _pack_tuple(value, words)
     if isinstance(value, Handle):
         return pack(value.table, words)
     if isinstance(value, (int, np.bool_, Integral)):

@@ -140,18 +140,19 @@ def vectorised(function: Function) -> Function:
 WORD = ir.IntType(64)
 
 
-def _bitcast(context: Any, build: Any, signature: Any, args: Any) -> Any:
+def bitcast(context: Any, build: Any, signature: Any, args: Any) -> Any:
+    """Write the code of an intrinsic that gives its argument's bits another type."""
     return build.bitcast(args[0], context.get_value_type(signature.return_type))
 
 
 @intrinsic
 def _float_bits(typing: Any, value: Any) -> Any:
-    return INTEGERS(FLOATS) if value == FLOATS else types.int64(types.float64), _bitcast
+    return INTEGERS(FLOATS) if value == FLOATS else types.int64(types.float64), bitcast
 
 
 @intrinsic
 def _float_from_bits(typing: Any, bits: Any) -> Any:
-    return FLOATS(INTEGERS) if bits == INTEGERS else types.float64(types.int64), _bitcast
+    return FLOATS(INTEGERS) if bits == INTEGERS else types.float64(types.int64), bitcast
 
 
 @intrinsic

@@ -11,6 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from countmix.native.jit.compiler import bitcast
 from countmix.native.jit.interpreter import INTERPRETED
 from countmix.native.jit.packs import FLOATS, PACK, PAIRS, applied, shuffled
 
@@ -54,6 +55,19 @@ def _power_of_two(typing: Any, pair: Any) -> Any:
     return PAIRS(PAIRS), generate
 
 
+@intrinsic
+def _as_pack(typing: Any, pair: Any) -> Any:
+    return FLOATS(PAIRS), bitcast
+
+
+@intrinsic
+def _as_pair(typing: Any, pack: Any) -> Any:
+    return PAIRS(FLOATS), bitcast
+
+
+# `as_pack(pair)` has a pair's bits, so that it can be stored. `as_pair` is its inverse.
+as_pack: Any = (lambda pair: pair.view(np.float64)[0]) if INTERPRETED else _as_pack
+as_pair: Any = (lambda pack: np.array([pack]).view(np.float32)) if INTERPRETED else _as_pair
 # `paired(first, second)` rounds two packs of floats into a pair.
 paired: Any = (lambda *packs: np.array(packs, np.float32)) if INTERPRETED else _paired
 # `sum_of_pair(pair)` adds its two packs, and gives a pack of floats.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
-from countmix.native.jit.compiler import inlined
+from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.jit.packs import where
 from countmix.native.jit.pairs import Pair, nearest_whole, power_of_two
 from countmix.native.numerics.quick import exp
@@ -51,40 +51,55 @@ def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
 
 
 @inlined
-def _far_tail(distance: float, density: float, mills: tuple[float, ...]) -> float:
+def _mills_ratio(distance: float, mills: tuple[float, ...]) -> float:
     inverse = 1.0 / (_BEND + distance)
-    return density * inverse * _polynomial((_BEND - distance) * inverse, mills)
+    return inverse * _polynomial((_BEND - distance) * inverse, mills)
 
 
 @inlined
-def _density_and_tail(x: float, mills: tuple[float, ...]) -> tuple[float, float]:
-    near = abs(x) < _REACH
-    distance = where(near, abs(x), _REACH)
-    density = where(near, _PEAK, 0.0) * exp(-0.5 * distance * distance)
-    tail = _far_tail(distance, density, mills)
-    return density, where(x > 0.0, tail, 1.0 - tail)
+def _distance(x: float, reach: float) -> float:
+    return where(abs(x) < reach, abs(x), reach)
 
 
 @inlined
-def density_and_tail(x: float) -> tuple[float, float]:
-    """The standard normal density at x, and the probability above it, to a relative 1e-10."""
-    return _density_and_tail(x, _MILLS)
+def _density(x: float) -> float:
+    distance = _distance(x, _REACH)
+    return where(abs(x) < _REACH, _PEAK, 0.0) * exp(-0.5 * distance * distance)
+
+
+@inlined
+def _tail(x: float, density: float, mills: tuple[float, ...]) -> float:
+    tail = density * _mills_ratio(_distance(x, _REACH), mills)
+    return where(x > 0.0, tail, 1.0 - tail)
+
+
+@kernel
+def fill_densities_and_tails(x: np.ndarray, density: np.ndarray, tail: np.ndarray) -> None:
+    """The standard normal density at each x, and the probability above it, to a relative 1e-10."""
+    for k in range(len(x)):
+        density[k] = _density(x[k])
+    for k in range(len(x)):
+        tail[k] = _tail(x[k], density[k], _MILLS)
 
 
 @inlined
 def rough_density_and_tail(x: float) -> tuple[float, float]:
-    """The same, with the probability to a relative 1e-7."""
-    return _density_and_tail(x, _ROUGH_MILLS)
+    """The same at one x, with the probability to a relative 1e-7."""
+    density = _density(x)
+    return density, _tail(x, density, _ROUGH_MILLS)
 
 
 @inlined
-def pair_density_and_tail(x: Pair) -> tuple[Pair, Pair]:
-    """The same times `PAIR_UNIT`, to a relative `5e-7 (2 + x^2)`. Beyond 15 sds both count as zero."""
-    near = abs(x) < _PAIR_REACH
-    distance = where(near, abs(x), _PAIR_REACH)
+def pair_density(x: Pair) -> Pair:
+    """The density times `PAIR_UNIT`, to a relative `5e-7 (2 + x^2)`, or zero beyond 15 sds."""
+    distance = _distance(x, _PAIR_REACH)
     exponent = _EXPONENT_RATE * distance * distance
     whole = nearest_whole(exponent)
     density = power_of_two(whole + _UNIT_EXPONENT) * _polynomial(exponent - whole, _PAIR_DENSITY)
-    density = where(near, density, 0.0)
-    tail = _far_tail(distance, density, _PAIR_MILLS)
-    return density, where(x > 0.0, tail, PAIR_UNIT - tail)
+    return where(abs(x) < _PAIR_REACH, density, 0.0)
+
+
+@inlined
+def pair_mills_ratio(x: Pair) -> Pair:
+    """The smaller tail at a finite x over the density, wherever `pair_density` is not zero."""
+    return _mills_ratio(abs(x), _PAIR_MILLS)

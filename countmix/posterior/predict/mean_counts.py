@@ -13,6 +13,7 @@ from scipy import sparse
 
 from countmix.design.encode import Encoded
 from countmix.families.choice import has_log_linear_mean
+from countmix.native.numerics.exponentials import exponentials
 from countmix.posterior.draws.intervals import WILD_RATIO, draws_above_cut, tamed
 from countmix.posterior.predict.predictor import Predictor
 from countmix.sampler.run.progress import with_bar
@@ -81,9 +82,8 @@ def _means_if_tame(predictor: Predictor, rows: Encoded) -> np.ndarray:
     for group in np.array_split(np.arange(draws), min(groups, draws)):
         weights = _weights(predictor, design, group)
         for tile, matrix in zip(tiles, matrices, strict=True):
-            rates = matrix @ weights
+            rates = exponentials(matrix @ weights)
             with np.errstate(over="ignore"):
-                np.exp(rates, out=rates)
                 total[tile] += rates.sum(axis=1)
             group_largest[tile] = rates.max(axis=1)
         np.maximum(largest, group_largest, out=largest)

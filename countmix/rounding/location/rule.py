@@ -22,7 +22,7 @@ from countmix.native.jit.compiler import inlined, kernel, unsigned
 from countmix.native.jit.packs import PACK, load, store, where
 from countmix.native.numerics.quick import exp, expm1, log
 from countmix.rounding.location import lanes as at
-from countmix.rounding.location.lanes import LANES, MOST_TERMS
+from countmix.rounding.location.lanes import LANES, MOST_TERMS, pack_total
 from countmix.rounding.location.shape import (
     NARROW,
     Shape,
@@ -117,59 +117,62 @@ def _choose_grid(lanes: np.ndarray, width: int, power: float) -> None:
         lanes[at.START + k] = first_whole if whole else start
         lanes[at.GROWTH + k] = _NO_GROWTH if whole else growth
         lanes[at.TERMS + k] = np.floor(clipped(whole_terms if whole else terms, 1.0, MOST_TERMS))
-        lanes[at.GAP + k] = mean - (first_whole - 1.0 if whole else certain)
+        lanes[at.CERTAIN + k] = first_whole - 1.0 if whole else certain
 
 
 @inlined
-def most_terms(lanes: np.ndarray, first: int) -> int:
-    """Of any rule in the pack that starts at this lane."""
+def term_places(lanes: np.ndarray, first: int) -> range:
+    """Within a field, for the longest rule in the pack that starts at this lane."""
     terms = 0.0
     for k in range(PACK):
         terms = max(terms, lanes[unsigned(at.TERMS + first + k)])
-    return int(terms)
+    return range(first, first + int(terms) * LANES, LANES)
 
 
 @inlined
-def _write_counts(lanes: np.ndarray, first: int, terms: int) -> None:
+def _write_counts(lanes: np.ndarray, first: int, places: range) -> None:
     """One pack's weights, and for now each term's t / A in the place of its edge."""
     start = load(lanes, at.START + first)
     growth = load(lanes, at.GROWTH + first)
     mean = load(lanes, at.MEAN + first)
-    gap = load(lanes, at.GAP + first)
+    gap = mean - load(lanes, at.CERTAIN + first)
     geometric = load(lanes, at.GEOMETRIC + first) > 0.0
     inverse_growth = 1.0 / growth
     inverse_anchor = 1.0 / (1.0 + mean)
-    for index in range(terms):
-        ramp = _RAMP[index]
-        grown = expm1(min(growth * where(geometric, index, ramp), _LOG_UNUSED))
-        count = start + where(geometric, start * grown, index + (grown * inverse_growth - ramp))
+    for index, place in enumerate(places):
+        steps = where(geometric, index, _RAMP[index])
+        store(lanes, at.EDGE + place, expm1(min(growth * steps, _LOG_UNUSED)))
+    for index, place in enumerate(places):
+        grown = load(lanes, at.EDGE + place)
+        bent = index + (grown * inverse_growth - _RAMP[index])
+        count = start + where(geometric, start * grown, bent)
         weight = where(geometric, growth * count, 1.0 + grown * _RAMP_SLOPE[index])
         weight = where(index < load(lanes, at.TERMS + first), weight, 0.0)
         below = count <= mean + 0.5
         gap -= where(below, weight, 0.0)
-        store(lanes, at.EDGE + index * LANES + first, count * inverse_anchor)
-        store(lanes, at.WEIGHT + index * LANES + first, where(below, -weight, weight))
+        store(lanes, at.EDGE + place, count * inverse_anchor)
+        store(lanes, at.WEIGHT + place, where(below, -weight, weight))
     store(lanes, at.GAP + first, gap)
 
 
 @inlined
-def _write_edges(lanes: np.ndarray, first: int, terms: int, power: float) -> None:
-    """In two short passes, whose turns overlap in the processor as those of one long pass cannot."""
+def _write_edges(lanes: np.ndarray, first: int, places: range, power: float) -> None:
     unit = 1.0 / load(lanes, at.SPREAD + first)
-    places = range(at.EDGE + first, at.EDGE + terms * LANES, LANES)
     for place in places:
-        store(lanes, place, log(load(lanes, place)))
+        store(lanes, at.EDGE + place, log(load(lanes, at.EDGE + place)))
     for place in places:
-        store(lanes, place, unit * transformed(load(lanes, place), power))
+        store(lanes, at.EDGE + place, unit * transformed(load(lanes, at.EDGE + place), power))
 
 
 @kernel
 def make_rules(lanes: np.ndarray, width: int, shape: Shape) -> None:
-    """Write each lane's rule for its `PLANNED_AT`."""
+    """Write each lane's rule for its `PLANNED_AT`, in every pack where one `NEEDS_RULE`."""
     power = shape.power[0]
     _find_span(lanes, width, shape)
     _choose_grid(lanes, width, power)
     for first in range(0, width, PACK):
-        terms = most_terms(lanes, first)
-        _write_counts(lanes, first, terms)
-        _write_edges(lanes, first, terms, power)
+        if not pack_total(lanes, at.NEEDS_RULE + first):
+            continue
+        places = term_places(lanes, first)
+        _write_counts(lanes, first, places)
+        _write_edges(lanes, first, places, power)

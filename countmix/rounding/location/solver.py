@@ -12,22 +12,22 @@ import math
 
 import numpy as np
 
-from countmix.native.jit.compiler import inlined, kernel, unsigned
-from countmix.native.jit.packs import PACK, Pack, load, store, where
-from countmix.native.jit.pairs import paired, sum_of_pair
+from countmix.native.jit.compiler import inlined, kernel
 from countmix.native.numerics.quick import exp, log
-from countmix.native.numerics.tails import PAIR_UNIT, pair_density_and_tail, rough_density_and_tail
 from countmix.rounding.location import lanes as at
-from countmix.rounding.location.rule import DRIFT, LOG_FARTHEST, make_rules, most_terms
-from countmix.rounding.location.shape import NARROW, WIDE, Shape, clipped, transformed
+from countmix.rounding.location.rule import DRIFT, LOG_FARTHEST, make_rules
+from countmix.rounding.location.shape import NARROW, Shape, clipped, transformed
+from countmix.rounding.location.sums import take_moments, take_sums
 
 _MOST_STEPS = 60
 _LAST_STEP = 0.025  # A step this short is taken unchecked: it leaves an error of about its cube.
+_LAST_STEP_OF_NODES = (
+    0.008  # Second derivatives are taken before it, and a table interpolates them.
+)
+_MOST_OF_BRACKET = 0.75  # Longer steps could go back and forth between its ends for ever.
 _STEPPED_SD = 0.4  # With a smaller sd than this, the count's mean rises in steps.
 _TINY = 1e-300
 _STEEPEST = 1e30
-_ENDLESS = 1e6  # A rule's unused terms can be too far out for single precision.
-_NORMAL, _MIXED, _PAIRED = range(3)  # The ways to measure a term.
 
 
 @inlined
@@ -68,100 +68,13 @@ def _begin(lanes: np.ndarray, width: int, power: float) -> None:
         lanes[at.TOO_LOW + k] = -math.inf
         lanes[at.TOO_HIGH + k] = math.inf
         lanes[at.SOLVED + k] = 0.0
+        lanes[at.NEEDS_RULE + k] = 1.0
 
 
 @inlined
-def _measure_term(
-    distance: Pack, sign: Pack, mean: float, precision: float, share: float
-) -> tuple[Pack, Pack, Pack]:
-    """One component's part of a term's probability, and of d and d'."""
-    x = (distance - mean) * precision
-    density, tail = rough_density_and_tail(sign * x)
-    slope = share * precision * density
-    return share * tail, slope, slope * x * precision
-
-
-@inlined
-def _measure_pair(
-    distance: Pack, sign: Pack, narrow: tuple, wide: tuple
-) -> tuple[Pack, Pack, Pack]:
-    """The sum of `_measure_term` for both components, in single precision and times `PAIR_UNIT`."""
-    narrow_mean, narrow_precision, narrow_share = narrow
-    wide_mean, wide_precision, wide_share = wide
-    precision = paired(narrow_precision, wide_precision)
-    share = paired(narrow_share, wide_share)
-    distance = min(distance, _ENDLESS)
-    x = paired(distance - narrow_mean, distance - wide_mean) * precision
-    density, tail = pair_density_and_tail(paired(sign, sign) * x)
-    slope = share * precision * density
-    return sum_of_pair(share * tail), sum_of_pair(slope), sum_of_pair(slope * x * precision)
-
-
-@inlined
-def _sum_pack(lanes: np.ndarray, first: int, shape: Shape, way: int) -> None:
-    """The sums of the pack that starts at this lane."""
-    offset = load(lanes, at.OFFSET + first)
-    narrow = shape.mean[NARROW], 1.0 / shape.sd[NARROW], shape.weight[NARROW]
-    wide = shape.mean[WIDE], 1.0 / shape.sd[WIDE], shape.weight[WIDE]
-    excess = excess_slope = excess_bend = 0.0
-    deficit = deficit_slope = deficit_bend = 0.0
-    edge_slope = edge_bend = square_bend = 0.0
-    for index in range(most_terms(lanes, first)):
-        edge = load(lanes, at.EDGE + index * at.LANES + first)
-        weight = load(lanes, at.WEIGHT + index * at.LANES + first)
-        sign = where(weight > 0.0, 1.0, -1.0)
-        if way == _PAIRED:
-            tail, slope, bend = _measure_pair(edge - offset, sign, narrow, wide)
-            weight = weight * (1.0 / PAIR_UNIT)
-        else:
-            tail, slope, bend = _measure_term(edge - offset, sign, *narrow)
-        if way == _MIXED:
-            wide_tail, wide_slope, wide_bend = _measure_term(edge - offset, sign, *wide)
-            tail += wide_tail
-            slope += wide_slope
-            bend += wide_bend
-        above = max(weight, 0.0)
-        excess += above * tail
-        excess_slope += above * slope
-        excess_bend += above * bend
-        below = above - weight
-        deficit += below * tail
-        deficit_slope += below * slope
-        deficit_bend += below * bend
-        moment = abs(weight) * edge
-        edge_slope += moment * slope
-        edge_bend += moment * bend
-        square_bend += moment * bend * edge
-    store(lanes, at.EXCESS + first, excess)
-    store(lanes, at.EXCESS_SLOPE + first, excess_slope)
-    store(lanes, at.EXCESS_BEND + first, excess_bend)
-    store(lanes, at.DEFICIT + first, deficit)
-    store(lanes, at.DEFICIT_SLOPE + first, deficit_slope)
-    store(lanes, at.DEFICIT_BEND + first, deficit_bend)
-    store(lanes, at.EDGE_SLOPE + first, edge_slope)
-    store(lanes, at.EDGE_BEND + first, edge_bend)
-    store(lanes, at.SQUARE_BEND + first, square_bend)
-
-
-@inlined
-def _take_sums(lanes: np.ndarray, width: int, shape: Shape, is_moderate: bool) -> None:
-    """A pack whose lanes are all solved keeps those that it has."""
-    for first in range(0, width, PACK):
-        solved = 0.0
-        for k in range(PACK):
-            solved += lanes[unsigned(at.SOLVED + first + k)]
-        if solved == PACK:
-            continue
-        if shape.components == 1:  # Each way is a constant, so that its loop has no branch.
-            _sum_pack(lanes, first, shape, _NORMAL)
-        elif is_moderate:
-            _sum_pack(lanes, first, shape, _PAIRED)
-        else:
-            _sum_pack(lanes, first, shape, _MIXED)
-
-
-@inlined
-def _find_steps(lanes: np.ndarray, width: int, narrow_sd: float, longest: float) -> None:
+def _find_steps(
+    lanes: np.ndarray, width: int, narrow_sd: float, last: float, longest: float
+) -> None:
     """Set each `STEP`, and `SOLVED` where it is the last. A solved lane stays where it is."""
     for k in range(width):
         offset = lanes[at.OFFSET + k]
@@ -175,11 +88,12 @@ def _find_steps(lanes: np.ndarray, width: int, narrow_sd: float, longest: float)
         bend += fall * fall - rise * rise
         step = -2.0 * error / (slope + math.sqrt(max(slope * slope - 2.0 * error * bend, 0.0)))
         step = step if abs(step) < longest else math.copysign(longest, -error)
-        solved = (abs(error) < 2.0 * _LAST_STEP) & (abs(step) < _LAST_STEP * narrow_sd)
+        solved = (abs(error) < 2.0 * last) & (abs(step) < last * narrow_sd)
 
         low = offset if error < 0.0 else lanes[at.TOO_LOW + k]
         high = lanes[at.TOO_HIGH + k] if error < 0.0 else offset
         inside = (low <= offset + step) & (offset + step <= high)
+        inside &= abs(step) <= _MOST_OF_BRACKET * (high - low)
         step = step if inside | solved else 0.5 * (low + high) - offset
         lanes[at.TOO_LOW + k] = low
         lanes[at.TOO_HIGH + k] = high
@@ -198,6 +112,7 @@ def _move(lanes: np.ndarray, width: int, narrow_sd: float) -> tuple[int, int]:
         far = abs(offset - lanes[at.PLANNED_AT + k]) > DRIFT * narrow_sd
         lanes[at.OFFSET + k] = offset
         lanes[at.PLANNED_AT + k] = offset if far else lanes[at.PLANNED_AT + k]
+        lanes[at.NEEDS_RULE + k] = 1.0 if far else 0.0
         unsolved += moving
         drifted += far
     return unsolved, drifted
@@ -257,13 +172,17 @@ def solve(lanes: np.ndarray, width: int, shape: Shape, is_moderate: bool) -> Non
     _begin(lanes, width, shape.power[0])
     drifted = width
     longest = 4.0
+    is_paired = is_moderate and shape.components == 2
     for _ in range(_MOST_STEPS):
         if drifted:
             make_rules(lanes, width, shape)
-        _take_sums(lanes, width, shape, is_moderate)
-        _find_steps(lanes, width, narrow_sd, longest)
+        take_sums(lanes, width, shape, is_paired)
+        _find_steps(
+            lanes, width, narrow_sd, _LAST_STEP_OF_NODES if is_moderate else _LAST_STEP, longest
+        )
         unsolved, drifted = _move(lanes, width, narrow_sd)
         if not unsolved:
             break
         longest *= 2.0
+    take_moments(lanes, width, is_paired)
     _finish(lanes, width, shape.power[0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from countmix.design.arrays import Arrays
+from countmix.native.jit.arguments import remembering_tuples
 from countmix.native.jit.calls import Call, Program
 from countmix.native.memory import release_freed
 from countmix.native.threads import in_turn
@@ -32,7 +33,8 @@ class LogLinkSampler(Sampler):
         self.state = LogLinkState(arrays, seed, room)
         self.predictor = self.state.predictor
         self.parameters = self.state.parameters.value
-        self.sweep = Sweep(self.state)
+        with remembering_tuples():
+            self.sweep = Sweep(self.state)
         self.sweeps = [self.sweep]
         self.zero = ZeroState(self.state, seed.spawn(1)[0]) if arrays.zero else None
         start_near_posterior(self.state)
@@ -47,6 +49,7 @@ class LogLinkSampler(Sampler):
             return self.sweep.steps
         return [*self.sweep.steps, self.zero.entering, *self.sweeps[1].steps, self.zero.leaving]
 
+    @remembering_tuples()
     def warm_up(self, sweeps: int, advance: Advance) -> None:
         self._set_adapting(True)
         seen = [Looks(sweep) for sweep in self.sweeps]
