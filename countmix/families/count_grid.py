@@ -62,18 +62,21 @@ def blank_grid(nodes: int, shapes: int) -> Grid:
 
 
 @inlined
-def place(
-    grid: Grid, box: Box, count: int, log_mean: float, log_spread: float
-) -> tuple[int, float, float]:
-    """A row's cell, and its u and v within that."""
+def place(grid: Grid, box: Box, log_mean: float, log_spread: float) -> tuple[int, float, float]:
+    """A row's cell in the first layer, or the last cell if it is outside; and its u and v within that."""
     u = log_mean / STEP - box.left
     v = log_spread / STEP - box.bottom
-    layer = float(np.int32(count))  # Unsigned integers have no SIMD conversion.
     inside = (u >= 0.0) & (u < box.width - 1.0) & (v >= 0.0) & (v < box.height - 1.0)
-    inside &= layer < float(box.layers)
-    cell = (layer * box.height + np.floor(v)) * box.width + np.floor(u)
-    cell = cell if inside else float(len(grid.nodes))
+    cell = np.floor(v) * box.width + np.floor(u) if inside else float(len(grid.nodes))
     return nearest_integer(cell), u - np.floor(u), v - np.floor(v)
+
+
+@inlined
+def in_layer(grid: Grid, box: Box, count: int, cell: int) -> int:
+    """That cell for the count with this index, or the last cell if the count has no layer."""
+    outside = np.uint32(len(grid.nodes))
+    raised = np.uint32(cell + count * np.uint32(box.width * box.height))
+    return min(raised, outside) if count < np.uint32(box.layers) else outside
 
 
 @inlined

@@ -21,11 +21,12 @@ from countmix.families.count_grid import (
     Grid,
     blank_grid,
     build,
+    in_layer,
     place,
 )
 from countmix.families.evaluation import Inputs, LogProbabilities, blank_log_probabilities
 from countmix.native.jit.calls import Call, Handle, invoke
-from countmix.native.jit.compiler import inlined, kernel, unsigned
+from countmix.native.jit.compiler import inlined, kernel, unsigned, vectorised
 from countmix.native.numerics.bicubic import (
     Places,
     blank_places,
@@ -42,6 +43,7 @@ _NODE_COST = 2.0  # In rows that it spares.
 _ROWS_FOR_A_NODE, _MOST_NODES = 4, 16_000
 _ROWS_FOR_A_SCOUT, _FEWEST_SCOUTS = 64, 200
 _SHORTEST_BATCH, _TILE = 128, 1024
+_GLANCE = 16  # Rows that are searched for a NaN at once.
 _LEAST_LOG_MEAN, _MOST_LOG_MEAN = -20.0, 6.0
 _LARGEST_LOG_SPREAD = 6.0  # On either side of 0.
 
@@ -136,9 +138,8 @@ def _choose_box(inputs: Inputs, common: Common) -> Box:
 def _serves_enough(inputs: Inputs, common: Common, box: Box) -> bool:
     served = 0
     for row in common.scouts:
-        cell, _, _ = place(
-            common.grid, box, inputs.count_of_row[row], inputs.log_mean[row], inputs.log_spread[row]
-        )
+        cell, _, _ = place(common.grid, box, inputs.log_mean[row], inputs.log_spread[row])
+        cell = in_layer(common.grid, box, inputs.count_of_row[row], cell)
         served += not math.isnan(common.grid.cells[cell, 0])
     return served >= _LEAST_SHARE * len(common.scouts)
 
@@ -152,10 +153,12 @@ def _interpolate_tile(
     counts = inputs.count_of_row[start:]
     log_mean, log_spread = inputs.log_mean[start:], inputs.log_spread[start:]
     for row in range(len(value)):
-        cell, u, v = place(grid, box, counts[row], log_mean[row], log_spread[row])
+        cell, u, v = place(grid, box, log_mean[row], log_spread[row])
         places.cell[row] = cell
         places.u[row] = u
         places.v[row] = v
+    for row in range(len(value)):  # With more arrays, one loop would not use SIMD.
+        places.cell[row] = in_layer(grid, box, counts[row], places.cell[row])
     if not inputs.with_slopes[0]:
         interpolate(grid.cells, places, value)
         return
@@ -166,6 +169,27 @@ def _interpolate_tile(
         mean_column[row] = exp(clipped(log_mean[row], _LEAST_LOG_MEAN, _MOST_LOG_MEAN + STEP))
     for row in range(len(value)):
         mean_column[row] = log(mean_column[row] + 0.5) - common.log_reference
+
+
+@vectorised
+def _has_nan(values: np.ndarray, start: int) -> bool:
+    """Among the `_GLANCE` from there."""
+    total = 0.0
+    for k in range(_GLANCE):
+        total += values[unsigned(start + k)]
+    return math.isnan(total)
+
+
+@inlined
+def _list_others(values: np.ndarray, start: int, others: np.ndarray, listed: int) -> int:
+    """Add the rows from `start` on that gave NaN to this many. Returns their number now."""
+    for first in range(start, len(values), _GLANCE):
+        end = min(first + _GLANCE, len(values))
+        if end < first + _GLANCE or _has_nan(values, first):
+            for row in range(first, end):
+                others[unsigned(listed)] = row
+                listed += math.isnan(values[unsigned(row)])
+    return listed
 
 
 @inlined
@@ -198,7 +222,5 @@ def _fill(inputs: Inputs, common: Common, out: LogProbabilities) -> None:
     listed = 0
     for start in range(0, len(out.value), _TILE):
         _interpolate_tile(inputs, common, box, start, out)
-        for row in range(start, min(start + _TILE, len(out.value))):
-            common.others[unsigned(listed)] = row
-            listed += math.isnan(out.value[unsigned(row)])
+        listed = _list_others(out.value[: start + _TILE], start, common.others, listed)
     _fill_others(inputs, common.others[:listed], common.batch, out)

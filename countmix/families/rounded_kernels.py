@@ -122,8 +122,9 @@ def _find_bins(rows: Rows, bins: Bins) -> None:
     located = rows.located
     power = located.shape.power[0]
     for row in range(len(bins.low)):
-        step = bins.width[row]
-        unit = exp(-located.log_spread[row])
+        bins.unit[row] = exp(-located.log_spread[row])
+    for row in range(len(bins.low)):
+        step, unit = bins.width[row], bins.unit[row]
         grown, growth = exp_and_expm1(power * (bins.low[row] - rows.log_anchor[row]))
         edge = growth * (1.0 / power) * unit - located.offset[row]
         width = grown * unit * step
@@ -131,7 +132,6 @@ def _find_bins(rows: Rows, bins: Bins) -> None:
         bins.low[row] = edge if step > 0.0 else -_ENDLESS
         bins.high[row] = edge + width if step > 0.0 else edge
         bins.width[row] = width
-        bins.unit[row] = unit
 
 
 @inlined

@@ -45,11 +45,12 @@ def place_rows(
         located.log_mean[row] = u
         rows.mean[row] = exp(u)
     for row in range(len(log_mean)):
-        log_anchor = log(rows.mean[row] + 1.0)
-        log_centred = log(rows.mean[row] + 0.5) - log_reference
-        v = log_spread[row] + exponent * log_centred + power * (log_reference - log_anchor)
-        rows.log_anchor[row] = log_anchor
-        rows.log_centred[row] = log_centred
+        rows.log_anchor[row] = log(rows.mean[row] + 1.0)
+    for row in range(len(log_mean)):
+        rows.log_centred[row] = log(rows.mean[row] + 0.5) - log_reference
+    for row in range(len(log_mean)):
+        v = log_spread[row] + exponent * rows.log_centred[row]
+        v += power * (log_reference - rows.log_anchor[row])
         located.log_spread[row] = clipped(v, _LEAST_V, _MOST_V)
 
 

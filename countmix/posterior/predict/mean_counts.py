@@ -18,7 +18,7 @@ from countmix.posterior.draws.intervals import WILD_RATIO, draws_above_cut, tame
 from countmix.posterior.predict.predictor import Predictor
 from countmix.sampler.run.progress import with_bar
 
-_FEWEST_ROWS, _FEWEST_DRAWS = 2000, 400
+_FEWEST_ROWS, _FEWEST_DRAWS = 200, 400
 _TILE, _BATCH = 512, 32_768  # Rows.
 _MOST_WEIGHTS = 2_000_000  # At a time. With the batch, this bounds the memory.
 

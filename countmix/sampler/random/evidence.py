@@ -21,10 +21,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.jit.compiler import inlined, kernel, vectorised
+from countmix.native.jit.compiler import inlined, kernel, unsigned, vectorised
 from countmix.native.numerics.algebra import fill
-from countmix.native.numerics.elementary import log
 from countmix.native.numerics.random import Stream, normal
+
+_FACTORS_A_LOG = 64
+_LEAST_PRODUCT = 1e-300
 
 
 class Evidence(NamedTuple):
@@ -130,11 +132,20 @@ def _integrate_scalars(units: Evidence, prior_variance: float, out: Evidence) ->
     precision, linear = units.precision.flat, units.linear.flat
     out_precision, out_linear = out.precision.flat, out.linear.flat
     total = 0.0
-    for j in range(len(units.linear)):
-        kept = 1.0 / (1.0 + prior_variance * precision[j])
-        total += prior_variance * linear[j] * linear[j] * kept + log(kept)
-        out_precision[j] = precision[j] * kept
-        out_linear[j] = linear[j] * kept
+    for start in range(0, len(units.linear), _FACTORS_A_LOG):
+        batch = range(unsigned(start), unsigned(min(start + _FACTORS_A_LOG, len(units.linear))))
+        product = 1.0
+        for j in batch:
+            kept = 1.0 / (1.0 + prior_variance * precision[j])
+            total += prior_variance * linear[j] * linear[j] * kept
+            product *= kept
+            out_precision[j] = precision[j] * kept
+            out_linear[j] = linear[j] * kept
+        if product > _LEAST_PRODUCT:
+            total += math.log(product)
+        else:
+            for j in batch:
+                total -= math.log1p(prior_variance * precision[j])
     return 0.5 * total
 
 
