@@ -14,6 +14,7 @@ import numpy as np
 from countmix.families.evaluation import Inputs, LogProbabilities
 from countmix.native.jit.calls import Handle, invoke
 from countmix.native.jit.compiler import inlined, kernel
+from countmix.native.jit.packs import where
 from countmix.native.numerics.bicubic import BY_U, BY_UV, BY_V, VALUE, fit_cell
 from countmix.native.numerics.elementary import nearest_integer
 
@@ -67,7 +68,7 @@ def place(grid: Grid, box: Box, log_mean: float, log_spread: float) -> tuple[int
     u = log_mean / STEP - box.left
     v = log_spread / STEP - box.bottom
     inside = (u >= 0.0) & (u < box.width - 1.0) & (v >= 0.0) & (v < box.height - 1.0)
-    cell = np.floor(v) * box.width + np.floor(u) if inside else float(len(grid.nodes))
+    cell = where(inside, np.floor(v) * box.width + np.floor(u), len(grid.nodes))
     return nearest_integer(cell), u - np.floor(u), v - np.floor(v)
 
 
