@@ -1,8 +1,8 @@
 """The kernels of the rounded family under the log link, in the notation of `rounding.location`.
 
 Each finds every row's u and v, has `locate` find its offset q, and works on from there in short
-loops that use SIMD. Rows go through in tiles, which stay in the cache. A count's bin of noise runs
-from `edge(y) - q` to `edge(y + 1) - q`.
+loops that use SIMD; a processor overlaps more rounds of a short loop than of a long one. Rows go through
+in tiles, which stay in the cache. A count's bin of noise runs from `edge(y) - q` to `edge(y + 1) - q`.
 """
 
 from __future__ import annotations

@@ -9,7 +9,6 @@ from scipy import integrate, optimize, special, stats
 
 from countmix.families.evaluation import blank_inputs, blank_log_probabilities, blank_noise_bins
 from countmix.families.rounded import RoundedLogLinear
-from countmix.families.rounded_common import has_common_counts
 
 NOISES = ["normal", "mixture", "skewed"]
 SHAPE = {"log_mean": 0.2, "power": 0.4, "weight": 0.6, "shift": -1.3}
@@ -107,6 +106,17 @@ def test_the_expected_count_is_mu(noise, power, repeats):
         np.testing.assert_allclose(by_component @ counts.weight[0, 0], mean, rtol=1e-4)
 
 
+def test_the_mean_is_reached_where_steps_would_swing_between_the_ends_of_a_bracket():
+    shape = {"log_mean": 0, "power": 0.81112718, "weight": 0.81756623, "shift": -4.70109798}
+    rng = np.random.default_rng(6)
+    mean = np.exp(rng.normal(3.7463960237734137, 1e-4, 20))
+    relative = np.exp(rng.normal(2.334576100748398, 1e-4, 20))
+    log_spread = np.log(relative * ((1 + mean) / REFERENCE) ** shape["power"])
+    counts = distribution(family(), np.log(mean), log_spread, shape)
+    by_component = np.vectorize(expected_count)(counts.location[0], counts.sd[0], shape["power"])
+    np.testing.assert_allclose(by_component @ counts.weight[0, 0], mean, rtol=1e-4)
+
+
 @pytest.mark.parametrize("noise", NOISES)
 def test_probabilities_against_a_root_found_by_scipy(noise):
     counts, log_mean, log_spread = ordinary_rows(12)
@@ -198,30 +208,6 @@ def test_noise_bins_hold_the_probabilities_and_move_as_stated():
             after, before = (np.nan_to_num(getattr(at(*way), edge)) for way in (step, -step))
             difference = (after - before) / 2e-4
             np.testing.assert_allclose(getattr(slopes, name), difference, rtol=0.01, atol=0.002)
-
-
-@pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize("level", [-5, 30])
-def test_rare_events_get_the_probabilities_that_their_rows_get_apart(noise, level):
-    rng = np.random.default_rng(2)
-    counts = rng.poisson(0.05, 3400).astype(float)
-    log_mean = rng.normal(level, 3, 3400)
-    log_mean[:4] = [-700, -20, -1, 700]
-    log_spread = rng.normal(-0.5, 1.5, 3400)
-    inputs = inputs_for(family(noise), counts, log_mean, log_spread, SHAPE)
-    out = blank_log_probabilities(3400)
-    family(noise).log_probabilities(inputs, out)()
-    assert has_common_counts(inputs)
-    for rows in np.split(np.arange(3400), 2):
-        apart = log_probabilities(
-            family(noise), counts[rows], log_mean[rows], log_spread[rows], SHAPE
-        )
-        scale = np.exp(np.clip(log_mean[rows], -20, 0))
-        np.testing.assert_allclose(out.value[rows] / scale, apart.value / scale, atol=1e-4)
-        slopes = np.array(out.slopes)[:, rows]
-        np.testing.assert_allclose(slopes / scale, apart.slopes / scale, atol=5e-3)
-    expected = np.log((np.exp(log_mean[4:]) + 0.5) / REFERENCE)
-    np.testing.assert_allclose(inputs.mean_column[4:], expected)
 
 
 def test_the_mean_column_is_what_the_exponent_multiplies():

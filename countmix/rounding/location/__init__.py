@@ -8,5 +8,6 @@ Everything is measured from the anchor `A = 1 + mu`, which keeps it of modest si
     edge(t) = (a(t) - a(A)) / s = box_cox(t / A) exp(-v)
 
 The count is at least t when `q + e >= edge(t)`, and its mean is the sum of those probabilities.
-`rule` shortens that sum, `solver` finds q from it, and `table` interpolates between solutions.
+`rule` shortens that sum, `sums` takes it, and `solver` finds q from it. `table` keeps solutions at the
+nodes of `grid`, and interpolates between them with the bicubics of `cells`.
 """

@@ -21,9 +21,7 @@ from countmix.rounding.location.sums import take_moments, take_sums
 
 _MOST_STEPS = 60
 _LAST_STEP = 0.025  # A step this short is taken unchecked: it leaves an error of about its cube.
-_LAST_STEP_OF_NODES = (
-    0.008  # Second derivatives are taken before it, and a table interpolates them.
-)
+_LAST_STEP_OF_NODES = 0.008  # Shorter, as the second derivatives are taken before it.
 _MOST_OF_BRACKET = 0.75  # Longer steps could go back and forth between its ends for ever.
 _STEPPED_SD = 0.4  # With a smaller sd than this, the count's mean rises in steps.
 _TINY = 1e-300

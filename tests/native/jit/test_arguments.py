@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from countmix.native.jit.arguments import pack
+from countmix.native.jit.arguments import pack, remembering_tuples
 from countmix.native.jit.calls import Call, run
 from countmix.native.jit.compiler import kernel
 
@@ -103,3 +103,18 @@ def test_nested_records_share_their_arrays():
 def test_other_arguments_are_refused(value, error, message):
     with pytest.raises(error, match=message):
         Call(store, np.zeros(1), Inner(np.zeros(1), value))
+
+
+def test_remembered_tuples_are_packed_as_fresh_ones_are():
+    shared = Inner(np.zeros((2, 3, 4)), 0.5)
+
+    def frames():
+        """Each outer tuple dies at once, so that the next could take its id."""
+        for count in range(5):
+            words = []
+            layout = pack(Outer(count, shared, (shared, count / 2), 1.0), words)
+            yield layout, words
+
+    with remembering_tuples():
+        remembered = list(frames())
+    assert remembered == list(frames())
