@@ -73,7 +73,7 @@ def place(grid: Grid, box: Box, log_mean: float, log_spread: float) -> tuple[int
 
 
 @inlined
-def in_layer(grid: Grid, box: Box, count: int, cell: int) -> int:
+def in_layer(grid: Grid, box: Box, count: int, cell: int) -> np.uint32:
     """That cell for the count with this index, or the last cell if the count has no layer."""
     outside = np.uint32(len(grid.nodes))
     raised = np.uint32(cell + count * np.uint32(box.width * box.height))

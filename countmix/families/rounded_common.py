@@ -139,8 +139,8 @@ def _serves_enough(inputs: Inputs, common: Common, box: Box) -> bool:
     served = 0
     for row in common.scouts:
         cell, _, _ = place(common.grid, box, inputs.log_mean[row], inputs.log_spread[row])
-        cell = in_layer(common.grid, box, inputs.count_of_row[row], cell)
-        served += not math.isnan(common.grid.cells[cell, 0])
+        own = in_layer(common.grid, box, inputs.count_of_row[row], cell)
+        served += not math.isnan(common.grid.cells[own, 0])
     return served >= _LEAST_SHARE * len(common.scouts)
 
 

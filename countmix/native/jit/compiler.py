@@ -169,6 +169,8 @@ def _either(compiled: Any, plain: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 # An unsigned index spares numba its test for counting from the end.
 unsigned = _either(np.uint64, lambda index: int(index) % 2**64)
+# Arithmetic that mixes unsigned and signed integers would give floats.
+signed = _either(np.int64, int)
 # The IEEE 754 bits of a float, as an integer.
 float_bits = _either(_float_bits, lambda value: int(np.float64(value).view(np.int64)))
 # The float with these bits.

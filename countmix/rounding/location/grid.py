@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from countmix.native.jit.compiler import inlined
+from countmix.native.jit.compiler import inlined, signed
 from countmix.native.numerics.bicubic import Places
 from countmix.native.numerics.elementary import nearest_integer
 
@@ -49,7 +49,7 @@ def find_cells(log_mean: np.ndarray, log_spread: np.ndarray, first: int, out: Pl
 def _indices(node: int) -> tuple[int, int]:
     """Along u and v. Unsigned division is quicker."""
     line = np.uint32(node) // np.uint32(U_NODES)
-    return np.int64(node) - np.int64(line) * U_NODES, np.int64(line % np.uint32(_V_NODES))
+    return signed(node) - signed(line) * U_NODES, signed(line % np.uint32(_V_NODES))
 
 
 @inlined
@@ -68,4 +68,4 @@ def block_of(cell: int) -> tuple[int, int]:
     u_index, v_index = _indices(cell)
     right = (u_index if u_index < _FIRST_WIDE else u_index - _FIRST_WIDE) & 1
     upper = v_index & 1
-    return np.int64(cell) - right - upper * U_NODES, right + 2 * upper
+    return signed(cell) - right - upper * U_NODES, right + 2 * upper

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countmix.native.jit.compiler import inlined, kernel, unsigned
+from countmix.native.jit.compiler import inlined, kernel, signed, unsigned
 from countmix.native.numerics.bicubic import (
     BY_U,
     BY_UV,
@@ -267,7 +267,7 @@ def _solve_blocks(rows: Locations, version: int, count: int) -> None:
                 table.block_errors[block] = math.nan
                 nodes = _list_corners(table, block, 2, version, nodes)
         if table.block_errors[block] == math.inf and not _cell_may_ripple(cell, rows.shape):
-            nodes = _list_corners(table, np.int64(cell), 1, version, nodes)
+            nodes = _list_corners(table, signed(cell), 1, version, nodes)
     _solve_nodes(rows, nodes)
 
 
@@ -293,10 +293,10 @@ def _fill_from_own_corners(rows: Locations, version: int, count: int) -> None:
     table = rows.table
     nodes = 0
     for cell in table.new_cells[:count]:
-        nodes = _list_corners(table, np.int64(cell), 1, version, nodes)
+        nodes = _list_corners(table, signed(cell), 1, version, nodes)
     _solve_nodes(rows, nodes)
     for cell in table.new_cells[:count]:
-        if cell_error(table.nodes, np.int64(cell)) < _TOLERANCE:
+        if cell_error(table.nodes, signed(cell)) < _TOLERANCE:
             fit_cell(table.cells[cell], table.nodes, cell, cell + U_NODES)
 
 
