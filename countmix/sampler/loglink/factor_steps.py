@@ -52,8 +52,6 @@ class DrawFactor(Step):
 
     def work_harder(self, times: float) -> float:
         """What was spared may be what is slow."""
-        if times < 1 and not self.scales.is_well_measured():
-            return 1
         if times >= _SLOW:
             self.be_thorough()
         if times >= VERY_SLOW:

@@ -25,8 +25,8 @@ from countmix.sampler.run.step import Step
 _FACTORS_TIME = 5.5
 _LONG_TAILS_TIME = 3.0  # A short trace misses those of smooths' sds and of Student priors.
 _COEFFICIENTS_TIME = 3.5  # People publish their intervals.
-_FEWEST_TURNS, _FEWEST_FACTOR_TURNS = 0.5, 0.7
-_LARGE = 3000  # Rows. With more, coefficients and factors that mix well may skip sweeps.
+_FEWEST_TURNS = 0.5
+_LARGE = 3000  # Rows. With more, coefficients that mix well may skip sweeps.
 
 
 @dataclass
@@ -121,7 +121,6 @@ class Sweep:
                 step.be_thorough()
         else:
             part.target_time = _FACTORS_TIME
-            part.fewest_turns = _FEWEST_FACTOR_TURNS if len(predictor.fitted) > _LARGE else 1
         return [part] if steps else []
 
     def spare_turns(self) -> None:

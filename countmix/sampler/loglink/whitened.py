@@ -221,7 +221,7 @@ class DrawWhitenedScales(Step):
         self.spare = True  # Whether to save evaluations.
         self.may_skip = True
 
-    def is_well_measured(self) -> bool:
+    def _is_well_measured(self) -> bool:
         """Whether the counts say far more of most effects than their distribution does."""
         effects = self.factor.effects
         variance = np.sum(effects.spread**2, axis=1)
@@ -236,7 +236,7 @@ class DrawWhitenedScales(Step):
         if not self.spare or self.factor.discrete:
             return [sliced]
         call = Call(offer_whitened_scales, rng, whitened, self.tally)
-        skips = self.may_skip and self.is_well_measured()
+        skips = self.may_skip and self._is_well_measured()
         return at_rate([call], _RATE_IF_RELIABLE if skips else 1)
 
     def retune(self) -> None:
