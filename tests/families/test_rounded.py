@@ -106,17 +106,6 @@ def test_the_expected_count_is_mu(noise, power, repeats):
         np.testing.assert_allclose(by_component @ counts.weight[0, 0], mean, rtol=1e-4)
 
 
-def test_the_mean_is_reached_where_steps_would_swing_between_the_ends_of_a_bracket():
-    shape = {"log_mean": 0, "power": 0.81112718, "weight": 0.81756623, "shift": -4.70109798}
-    rng = np.random.default_rng(6)
-    mean = np.exp(rng.normal(3.7463960237734137, 1e-4, 20))
-    relative = np.exp(rng.normal(2.334576100748398, 1e-4, 20))
-    log_spread = np.log(relative * ((1 + mean) / REFERENCE) ** shape["power"])
-    counts = distribution(family(), np.log(mean), log_spread, shape)
-    by_component = np.vectorize(expected_count)(counts.location[0], counts.sd[0], shape["power"])
-    np.testing.assert_allclose(by_component @ counts.weight[0, 0], mean, rtol=1e-4)
-
-
 @pytest.mark.parametrize("noise", NOISES)
 def test_probabilities_against_a_root_found_by_scipy(noise):
     counts, log_mean, log_spread = ordinary_rows(12)

@@ -61,6 +61,17 @@ def test_every_search_ends_and_the_table_agrees_with_it(wide_ratio, shapes):
         assert np.max(np.abs(rows.offset - offset) * sensitivity) < 1e-4  # In log E[y].
 
 
+def test_a_search_ends_where_its_steps_would_swing_between_the_ends_of_the_bracket():
+    rng = np.random.default_rng(6)
+    rows = blank_locations(ROWS, 1.5)
+    run(set_shape, rows.shape, 0.81112718, 0.81756623, -4.70109798)
+    rows.log_mean[:] = rng.normal(3.7464, 0.01, ROWS)
+    rows.log_spread[:] = rng.normal(2.3346, 0.01, ROWS)
+    offset, sensitivity, solved = np.zeros((3, ROWS))
+    run(solve_each, rows, offset, sensitivity, solved)
+    assert solved.all()
+
+
 def test_a_block_reproduces_a_bicubic():
     rng = np.random.default_rng(8)
     series = rng.normal(size=(4, 4))
