@@ -20,6 +20,7 @@ from countmix.sampler.loglink.sweep import Sweep
 from countmix.sampler.loglink.trials import set_mixed
 
 _LEAST_CURVATURE = 0.25
+_RESTRAINING_SHARE, _MOST_RESTRAINT = 0.01, 0.03
 _VALUES_AT_ONCE = 500_000  # This bounds the memory that many rows take.
 _WIDE_BINS = 0.3  # The mean probability of a count from which rho gets a step of its own.
 _SHARE_OF_PEAK = 0.4  # Of a Student prior's greatest curvature, which is added to the mass.
@@ -28,6 +29,11 @@ _SHARE_OF_PEAK = 0.4  # Of a Student prior's greatest curvature, which is added 
 def _positive(curvature: np.ndarray) -> np.ndarray:
     sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     return (axes * np.maximum(np.abs(sizes), _LEAST_CURVATURE)) @ axes.T
+
+
+def _restrained(curvature: np.ndarray) -> np.ndarray:
+    """A group of zeros has next to no curvature, so noise in M would send its mean far up."""
+    return curvature + min(_RESTRAINING_SHARE * curvature.mean(), _MOST_RESTRAINT)
 
 
 def _process_columns(arrays: Arrays) -> np.ndarray:
@@ -71,7 +77,8 @@ class Looks:
         explained = np.zeros((size, size))
         if predictor.order.ordered:
             return explained
-        approximation = Approximation(predictor, seen.rows.diagonal, _process_columns(arrays))
+        precision = _restrained(seen.rows.diagonal)
+        approximation = Approximation(predictor, precision, _process_columns(arrays))
         together = max(_VALUES_AT_ONCE // rows, 1)
         for start in range(0, size, together):
             some = slice(start, min(start + together, size))
