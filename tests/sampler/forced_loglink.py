@@ -132,6 +132,9 @@ def _force_tuning(sweep):
     sweep.following.coefficients[:] = (
         0.3 * follows * rng.normal(size=sweep.following.coefficients.shape)
     )
+    # A smooth's prior refuses long random moves, which would all but stop whatever they follow.
+    penalised = sum(block.size * block.copies for block in state.arrays.blocks)
+    sweep.following.coefficients[:, :penalised] *= 0.15
     for factor, directions in zip(state.predictor.factors, sweep.following.effects, strict=True):
         directions[:] = 0.2 * rng.normal(size=directions.shape) * (follows and not factor.discrete)
     smooth = state.parameters.smooth

@@ -91,7 +91,8 @@ def statistics(raw, arrays):
             found[f"{name} atom{a}"] = own[:, 0, a]
             found[f"{name} mean{a}"] = np.sum(weight * atom[..., a], axis=1)
             found[f"{name} product{a}"] = value[:, 0, a] * value[:, 0, a - 1]
-            found[f"{name} with b{a}"] = value[..., a].mean(axis=1) * raw["coefficients"][:, -1]
+            if raw["coefficients"].size:
+                found[f"{name} with b{a}"] = value[..., a].mean(axis=1) * raw["coefficients"][:, -1]
             found |= {f"{name} spread{a}{b}": spread[:, a, b] for b in range(a + 1)}
             if spread.any():
                 found[f"{name} white{a}"] = (value - own)[..., a].std(axis=1) / spread[:, a, a]
