@@ -32,7 +32,11 @@ def _positive(curvature: np.ndarray) -> np.ndarray:
 
 
 def _restrained(curvature: np.ndarray) -> np.ndarray:
-    """A group of zeros has next to no curvature, so noise in M would send its mean far up."""
+    """Each row's curvature W becomes `W + min(share * mean(W), most)`, in finding D and U.
+
+    A group of zeros has next to no curvature, so noise in M would send its mean far up. Any D and U
+    leave the posterior as it is, so this changes only the mixing.
+    """
     return curvature + min(_RESTRAINING_SHARE * curvature.mean(), _MOST_RESTRAINT)
 
 
