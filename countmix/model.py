@@ -18,13 +18,13 @@ from countmix.errors import caller, suggestion, warn, whole_number
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.native.threads import in_turn
 from countmix.posterior.draws.fitting import (
-    as_seed,
     check_resources,
     checked_length,
     checked_run,
     fit_design,
 )
 from countmix.posterior.draws.prior import prior_draws
+from countmix.posterior.draws.seeds import as_seed
 from countmix.results import CountMixResults
 from countmix.results.predictions import simulated_frame
 
@@ -41,6 +41,11 @@ MODEL_OPTIONS = (
     "zero_inflation",
     "hurdle",
     "freq_weights",
+    "robust",
+    "cluster",
+    "sampling_weights",
+    "cov_type",
+    "cov_kwds",
     "noise",
     "priors",
     "subset",
@@ -93,7 +98,7 @@ class CountMix:
         formula: str,
         data: Any,
         *,
-        family: Any = "rounded",
+        family: Any = None,
         link: str | None = None,
         transform: str | float = "auto",
         random: str | Mapping[str, str] = "dp_mixture",
@@ -105,6 +110,11 @@ class CountMix:
         zero_inflation: str | None = None,
         hurdle: str | None = None,
         freq_weights: Any = None,
+        robust: bool | str = "auto",
+        cluster: Any = None,
+        sampling_weights: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
         noise: bool | str = True,
         priors: Mapping[str, Any] | None = None,
         subset: Any = None,
@@ -118,7 +128,8 @@ class CountMix:
             formula: Fixed effects, `bs()`, `te()`, `gp()`, lme4's bars, `ar1()` and `offset()`.
             data: A pandas or polars frame, an Arrow table, or a dict of columns.
             family: `"rounded"`, `"poisson"`, `"nbinom2"` (also `"negative_binomial"`) or
-                `"nbinom1"`; or statsmodels' `Poisson()` or `NegativeBinomial()`.
+                `"nbinom1"`; or statsmodels' `Poisson()` or `NegativeBinomial()`. By default
+                `"rounded"`. `"quasipoisson"` is that with `robust=True`.
             link: `"log"`, under which coefficients are log rate ratios, or `"latent"`, under which
                 the formula is linear in the latent value, as in Canale and Dunson. By default
                 `"log"`, unless `transform` is given or `noise` is `False`.
@@ -139,6 +150,16 @@ class CountMix:
                 extra zero. It takes fixed effects and normal random intercepts.
             hurdle: The same for the chance of any zero; the family then gives the positive counts.
             freq_weights: A column's name, or one value a row: how many times the row occurred.
+            robust: `True` for estimates and intervals that assume only the mean; `False` for the
+                posterior. `"auto"` gives the posterior unless those contradict it, and always if
+                you name the family or the link.
+            cluster: A column's name, two of them, or a label a row: rows that may be correlated.
+                It implies `robust=True`. By default the clusters are the outermost grouping factor
+                or the series, or else the rows.
+            sampling_weights: A column's name, or one positive value a row, as in a survey. It
+                implies `robust=True`.
+            cov_type: As in statsmodels: `"HC0"` to `"HC3"`, `"cluster"` or `"nonrobust"`.
+            cov_kwds: For `cov_type="cluster"`: `groups`, and perhaps `use_correction`.
             noise: `"normal"`; `"mixture"` for heavier tails; `"skewed"` for one longer tail; `False`
                 for none, which turns `"auto"` into `"identity"`. `True` is `"skewed"` under `"auto"`
                 without `ar1()`, and otherwise `"normal"`.
@@ -162,6 +183,11 @@ class CountMix:
             zero_inflation=zero_inflation,
             hurdle=hurdle,
             freq_weights=freq_weights,
+            robust=robust,
+            cluster=cluster,
+            sampling_weights=sampling_weights,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
             noise=noise,
             priors=priors,
             subset=subset,
@@ -176,6 +202,17 @@ class CountMix:
         for note in [] if quiet else self._design.notes:
             warn(note)
         return self
+
+    def _with_covariance(self, cov_type: Any, cov_kwds: Any) -> CountMix:
+        if cov_type is None and cov_kwds is None:
+            return self
+        design = self._design
+        source = intake.with_covariance(design.source, design.rows.index, cov_type, cov_kwds)
+        model = type(self).__new__(type(self))._build(source, quiet=True)
+        for note in model._design.notes:
+            if note not in design.notes:
+                warn(note)
+        return model
 
     def __getstate__(self) -> Source:
         return self._design.source
@@ -229,6 +266,8 @@ class CountMix:
         cores: int | None = None,
         progress: bool | None = None,
         executor: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
     ) -> CountMixResults:
         """Sample the posterior. A `ConvergenceWarning` says if the draws fall short.
 
@@ -244,15 +283,17 @@ class CountMix:
             cores: How many chains run at once, on threads. By default, as many as there are cores.
             progress: Whether to show a bar. By default only terminals and notebooks get one.
             executor: A `concurrent.futures` executor or a Dask client to run the chains on.
+            cov_type, cov_kwds: As in `from_formula`; statsmodels takes them here.
         """
         draws, ess = checked_length(draws, ess)
         run = checked_run(draws, warmup, chains, thin, seed)
         check_resources(cores, progress, executor)
         with in_turn():
+            model = self._with_covariance(cov_type, cov_kwds)
             posterior = fit_design(
-                self._design, run, ess, cores=cores, progress=progress, executor=executor
+                model._design, run, ess, cores=cores, progress=progress, executor=executor
             )
-            results = CountMixResults(self, posterior)
+            results = CountMixResults(model, posterior)
             results._warn_of_problems(ess)
         return results
 

@@ -14,7 +14,7 @@ from countmix.design.data import table as frames
 from countmix.design.design import Design
 from countmix.design.source import Source
 from countmix.errors import ConvergenceWarning, DataError, FormulaError, few, suggestion, warn
-from countmix.model import CountMix, callers_names, split_options
+from countmix.model import RUN_OPTIONS, CountMix, callers_names, split_options
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.native.threads import in_turn
 from countmix.posterior.checks.balance import imbalance
@@ -24,10 +24,10 @@ from countmix.posterior.draws.fitting import (
     check_resources,
     checked_length,
     checked_run,
-    derived_seed,
     fit_design,
 )
 from countmix.posterior.draws.intervals import describe, tails
+from countmix.posterior.draws.seeds import derived_seed
 from countmix.posterior.draws.stopping import shortfall
 from countmix.posterior.effects.grid import as_names
 from countmix.report.side_by_side import side_by_side
@@ -37,7 +37,6 @@ from countmix.sampler.run.chain import Run
 from countmix.sampler.run.parallel import run_tasks
 from countmix.storage import archive
 
-_RUN_DEFAULTS = CountMix.fit.__kwdefaults__ or {}
 _COLUMNS = (
     "term",
     "estimate",
@@ -135,7 +134,8 @@ def fit_many(
     """
     tails(alpha)
     model_options, run_options = split_options(options)
-    settings = _RUN_DEFAULTS | run_options
+    defaults = CountMix.fit.__kwdefaults__ or {}
+    settings = {name: defaults[name] for name in RUN_OPTIONS} | run_options
     resources = {name: settings.pop(name) for name in ("cores", "progress", "executor")}
     check_resources(**resources)
     draws, ess = checked_length(settings.pop("draws"), settings.pop("ess"))

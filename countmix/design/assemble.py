@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -11,6 +13,13 @@ from countmix.design.data.distinct import distinct, row_keys
 from countmix.design.design import Design
 from countmix.design.terms.series import arrange
 from countmix.design.terms.zero_part import EFFECT_SCALE
+
+
+class Assembled(NamedTuple):
+    """The sampler's arrays, whose row i is the design's row `order[i]`."""
+
+    arrays: Arrays
+    order: np.ndarray
 
 
 def _refuse_ties(design: Design, keys: np.ndarray, levels: list[np.ndarray]) -> None:
@@ -35,7 +44,8 @@ def _refuse_ties(design: Design, keys: np.ndarray, levels: list[np.ndarray]) -> 
 
 def _tie_breakers(design: Design, dispersion: np.ndarray) -> list[np.ndarray]:
     """What else tells apart rows that have the same count and the same mean."""
-    keys = [] if design.rows.frequency is None else [design.rows.frequency]
+    keys = [] if design.weights is None else [design.weights]
+    keys += design.clusters.ways if design.options.cluster else []
     columns = [dispersion, *(term.training for term in design.random)]
     keys += [row_keys(own).real.round(8) for own in columns if own.size and np.ptp(own, 0).any()]
     if design.zero:
@@ -69,6 +79,11 @@ def _zero_part(design: Design, order: np.ndarray, residual: Residual) -> ZeroPar
 
 def assemble(design: Design) -> Arrays:
     """Everything that a chain needs."""
+    return assemble_in_order(design).arrays
+
+
+def assemble_in_order(design: Design) -> Assembled:
+    """With the order that the rows were put in."""
     matrix = sparse.csr_array(
         sparse.hstack([*design.bases, sparse.csr_array(design.fixed.training)])
     )
@@ -102,7 +117,7 @@ def assemble(design: Design) -> Arrays:
         frequency=None if frequency is None else frequency[order].astype(float),
         **design.family.sampler_constants(),
     )
-    return Arrays(
+    arrays = Arrays(
         cells=matrix[order[first]],
         cell=cell,
         blocks=[smooth.block(design.priors, design.family.scale) for smooth in design.smooths],
@@ -116,3 +131,4 @@ def assemble(design: Design) -> Arrays:
         scale=design.family.scale,
         zero=_zero_part(design, order, residual),
     )
+    return Assembled(arrays, order)

@@ -7,6 +7,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +17,13 @@ from scipy import sparse
 
 from countmix import limits
 from countmix.design import intake
+from countmix.design.clusters import (
+    FEWEST_CLUSTERS,
+    Clusters,
+    choose_clusters,
+    refuse_weighted_structure,
+    sampling_weights,
+)
 from countmix.design.data import table
 from countmix.design.evaluation.rows import Frame
 from countmix.design.frequencies import with_frequencies
@@ -59,6 +67,7 @@ class Design:
         zero = source.zero_terms()
         if formula.serial and options.for_independent_rows:
             raise FormulaError(f"{options.for_independent_rows[0]}= cannot be combined with ar1().")
+        refuse_weighted_structure(options, bool(formula.bars), bool(formula.serial))
         self.response = formula.response
         self.offsets = self._offsets(formula)
         self.formula_offsets = list(formula.offsets)
@@ -80,6 +89,7 @@ class Design:
             with_frequencies(rows, options.freq_weights)
         )
         self.rows = rows
+        self.sampling_weights = sampling_weights(rows, options.sampling_weights)
         self.family = choose_family(
             self.counts,
             self.exposure,
@@ -131,6 +141,12 @@ class Design:
         if zero:
             self.zero = ZeroTerms(zero, options.hurdle is not None, self.counts, rows)
             rows.notes += zero_cells(self.zero.fixed.linear, self.counts, rows)
+        if options.robust is True and self.clusters.count < FEWEST_CLUSTERS:
+            rows.notes.append(
+                f"The robust intervals rest on only {self.clusters.description}, and may be far "
+                "too narrow or too wide. With so few, robust=False is safer, with a bar such as "
+                "(1|g) for any groups."
+            )
         self.priors = self._priors(source)
         rows.notes += self.dispersion.exposure_notes(self.offsets, rows, self.exposure)
         stated = self.priors._stated
@@ -151,6 +167,16 @@ class Design:
                 options, priors=stated
             ),  # Other rows, as in a fold, have other defaults.
         )
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        """Those of the sandwich."""
+        return choose_clusters(self.options, self.rows, self.random, self.series)
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """What each row counts for in an average, unless that is 1 for all."""
+        return self.rows.frequency if self.sampling_weights is None else self.sampling_weights
 
     def _offsets(self, formula: Formula) -> list[Expression]:
         offsets = list(formula.offsets)

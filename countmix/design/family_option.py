@@ -43,6 +43,6 @@ def family_name(option: Any) -> str:
     if _is_from_statsmodels(type(option)):
         return _from_statsmodels(option)
     raise ValueError(
-        f"family must be one of {few([*FAMILIES, *_OTHER_NAMES])}, or statsmodels' Poisson() or "
-        f"NegativeBinomial(), not {option!r}. {family_advice(option)}".rstrip()
+        f"family must be one of {few([*FAMILIES, *_OTHER_NAMES, 'quasipoisson'], 6)}, or "
+        f"statsmodels' Poisson() or NegativeBinomial(), not {option!r}. {family_advice(option)}".rstrip()
     )

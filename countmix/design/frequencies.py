@@ -26,7 +26,7 @@ def with_frequencies(rows: Frame, column: str | None) -> Frame:
         rows.index,
         f"{name} must be whole numbers of at least 0, but holds",
         weights,
-        "Each says how many times its row occurred; survey weights are not supported.",
+        "Each says how many times its row occurred; for a survey's, write sampling_weights=.",
     )
     weights = np.round(weights)
     if not 0 < weights.sum() < limits.OBSERVATIONS:

@@ -15,6 +15,7 @@ from countmix.design.data.dates import as_times
 from countmix.design.evaluation.namespace import Namespace
 from countmix.design.evaluation.rows import Frame
 from countmix.design.options import Options
+from countmix.design.robust_option import cluster_ways, with_robust_settled
 from countmix.design.source import Source
 from countmix.design.subset import select
 from countmix.design.terms.zero_part import parse_zero_part
@@ -51,6 +52,31 @@ def structure(formula: Formula) -> list[Expression]:
 def zero_code(zero: Formula | None) -> list[Expression]:
     """The predictors and the grouping factors of any zero part."""
     return [*predictors(zero), *structure(zero)] if zero else []
+
+
+def _as_column(option: str, value: Any, frame: pd.DataFrame, added: dict[str, Any]) -> str:
+    """The name of the column that holds an option's values. A new one is put in `added`."""
+    if isinstance(value, str):
+        if value not in frame.columns:
+            hint = suggestion(value, frame.columns)
+            raise DataError(f"{option}={value!r} is not a column. {hint}")
+        return value
+    if isinstance(value, pd.Series) and value.name in frame and value.equals(frame[value.name]):
+        return str(value.name)
+    name = f"<second {option}>" if f"<{option}>" in added else f"<{option}>"
+    added[name] = table.per_row(option, value, frame.index)
+    return name
+
+
+def _cluster_columns(cluster: Any, frame: pd.DataFrame, added: dict[str, Any]) -> tuple[str, ...]:
+    names = []
+    for way in cluster_ways(cluster, len(frame)):
+        if isinstance(way, str) and way not in frame and way in frame.index.names:
+            added[way] = frame.index.get_level_values(way)
+            names.append(way)
+        else:
+            names.append(_as_column("cluster", way, frame, added))
+    return tuple(dict.fromkeys(names))
 
 
 def gather(
@@ -94,30 +120,38 @@ def gather(
                 len(frame),
             ):
                 added[name] = table.per_row(name, value, frame.index)
-    for option in ("exposure", "offset", "freq_weights"):
-        value = options.get(option)
-        if isinstance(value, str):
-            if value not in columns:
-                raise DataError(f"{option}={value!r} is not a column. {suggestion(value, columns)}")
-        elif (
-            isinstance(value, pd.Series)
-            and value.name in columns
-            and value.equals(frame[value.name])
-        ):
-            options[option] = value.name
-        elif value is not None:
-            options[option] = f"<{option}>"
-            added[options[option]] = table.per_row(option, value, frame.index)
-    in_dot = [name for name in added if name != options.get("freq_weights")]
+    options = with_robust_settled(options)
+    for option in ("exposure", "offset", "freq_weights", "sampling_weights"):
+        if options.get(option) is not None:
+            options[option] = _as_column(option, options[option], frame, added)
+    options["cluster"] = _cluster_columns(options["cluster"], frame, added)
+    if options.get("priors") is None:
+        options["priors"] = {}
+    checked = Options(**options)
+    in_dot = [name for name in added if name not in checked.bookkeeping]
     if in_dot and parse(formula, [*dotted, *in_dot]) != parsed:
         raise DataError(f"With a '.' in the formula, {few(in_dot)} must be a column of the data.")
     frame = frame.assign(**added)
     if subset is not None:
         frame = frame[select(frame, subset, context)]
-    if options.get("priors") is None:
-        options["priors"] = {}
-    parts = (formula, frame, Options(**options), context, matrix)
+    parts = (formula, frame, checked, context, matrix)
     return _NarrowSource(*parts, outside_dot=outside_dot) if outside_dot else Source(*parts)
+
+
+def with_covariance(design_source: Source, used: pd.Index, cov_type: Any, cov_kwds: Any) -> Source:
+    """With the options that statsmodels takes at `fit`. `used` are the rows that were not dropped."""
+    options = design_source.options
+    if options.cov_type or options.cluster:
+        raise ValueError("The model has its own cov_type= or cluster=; give them in one place.")
+    given = vars(options) | {"cov_type": cov_type, "cov_kwds": cov_kwds, "cluster": None}
+    settled = with_robust_settled(given | {"robust": options.robust is True or "auto"})
+    frame, added = design_source.data, dict[str, Any]()
+    ways = cluster_ways(settled["cluster"], len(used))
+    for k, way in enumerate(ways):
+        if np.ndim(way) == 1 and len(way) == len(used) < len(frame) and frame.index.is_unique:
+            ways[k] = pd.Series(table.per_row("cluster", way, used), used).reindex(frame.index)
+    settled["cluster"] = _cluster_columns(ways or None, frame, added)
+    return replace(design_source, data=frame.assign(**added), options=Options(**settled))
 
 
 def trimmed(source: Source) -> Source:
@@ -139,7 +173,7 @@ def trimmed(source: Source) -> Source:
     for smooth in formula.all_smooths:
         for setting in smooth.options.values():
             namespace.setting(setting)
-    named = (options.exposure, options.offset, options.freq_weights)
+    named = (options.exposure, options.offset, *options.bookkeeping)
     names = [name for name in source.data if name in (*used, *named)]
     return replace(
         source, data=table.detached(source.data[names], names), context=namespace.context
@@ -197,7 +231,7 @@ def model_columns(
     Warnings about the choice of columns go with them to `complete_rows`, in `attrs`.
     """
     others = [*factors, *structure(formula), *zero_code(source.zero_terms())]
-    weights = [Expression.column(name) for name in [source.options.freq_weights] if name]
+    weights = [Expression.column(name) for name in source.options.bookkeeping]
     data = read_columns(source.data, namespace.columns([formula.response, *others, *weights]))
     times = _time_columns(formula, factors)
     for name in data.columns:

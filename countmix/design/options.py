@@ -10,6 +10,7 @@ from typing import Any
 
 from countmix import limits
 from countmix.design.family_option import family_name
+from countmix.design.robust_option import OF_CLUSTERS, OF_ROWS
 from countmix.design.terms.random import DISTRIBUTIONS
 from countmix.errors import few, one_of, suggestion, whole_number
 from countmix.priors import Prior, StudentT
@@ -26,7 +27,10 @@ _EXAMPLES = {
 
 @dataclass(frozen=True)
 class Options:
-    """`exposure`, `offset` and `freq_weights` name columns. `family` and `link` become plain names."""
+    """Options with a value a row name columns. `family` and `link` become plain names.
+
+    `robust` is "auto" only if the fit may switch; see `design.robust_option`.
+    """
 
     family: Any = "rounded"
     link: str | None = None
@@ -43,6 +47,10 @@ class Options:
     hurdle: str | None = None
     lower: int | None = None
     freq_weights: str | None = None
+    robust: bool | str = False
+    cluster: tuple[str, ...] = ()
+    sampling_weights: str | None = None
+    cov_type: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.transform, Real) and not isinstance(self.transform, bool):
@@ -73,6 +81,8 @@ class Options:
         one_of("link", self.link, ("log", "latent"))
         self._refuse_unused()
         self._check_recording()
+        one_of("robust", self.robust, ("auto", True, False))
+        one_of("cov_type", self.cov_type, (None, *OF_ROWS, *OF_CLUSTERS))
 
     def _check_recording(self) -> None:
         """Of the options that say which counts were recorded, and how often."""
@@ -91,11 +101,22 @@ class Options:
             raise ValueError(
                 f"{name} and upper={self.upper} leave at most one count, and so nothing to fit."
             )
+        if self.sampling_weights and self.freq_weights:
+            raise ValueError(
+                "sampling_weights= cannot be combined with freq_weights=. Repeat each row as often "
+                "as it occurred."
+            )
         if self.link != "log" and self.for_independent_rows:
             raise ValueError(
                 f"{self.for_independent_rows[0]}= needs link='log', which transform= and "
                 "noise=False turn off unless it is given."
             )
+
+    @property
+    def bookkeeping(self) -> list[str]:
+        """The columns that weigh or cluster the rows. A formula's `.` leaves them out."""
+        names = (self.freq_weights, self.sampling_weights, *self.cluster)
+        return [name for name in names if name]
 
     @property
     def zero_option(self) -> str | None:

@@ -15,8 +15,9 @@ _OPTIONS = {
     "ziformula": "Write zero_inflation='~ x', or hurdle='~ x' for a hurdle model.",
     "dispformula": "Write dispersion='~ x'.",
     "weights": (
-        "For rows that occurred several times write freq_weights=, and for unequal time or area "
-        "exposure=. Sampling and precision weights are not supported."
+        "For rows that occurred several times write freq_weights=, for a survey's weights "
+        "sampling_weights=, and for unequal time or area exposure=. Precision weights are not "
+        "supported."
     ),
     **dict.fromkeys(("REML", "method", "nAGQ", "optimizer"), f"{_SAMPLED} Leave it out."),
     **dict.fromkeys(("control", "iter", "maxiter"), _RUN),
@@ -52,7 +53,7 @@ _FAMILIES = {
     **dict.fromkeys(
         ("nb", "negbin", "negbinomial", "negative.binomial"), "Write family='nbinom2'."
     ),
-    "quasipoisson": "family='nbinom1' has its variance, a multiple of the mean.",
+    "quasipoisson": "Write family='quasipoisson'.",
     **dict.fromkeys(("compois", "genpois", "nbinom12", "bell"), _ANY_SPREAD),
     **dict.fromkeys(
         ("zip", "zero_inflated_poisson"), "Write family='poisson' with zero_inflation='~ x'."

@@ -36,7 +36,7 @@ class Source:
 
     def terms(self) -> Formula:
         """The formula's terms."""
-        columns = [name for name in self.data.columns if name != self.options.freq_weights]
+        columns = [name for name in self.data.columns if name not in self.options.bookkeeping]
         return parse(self.formula, columns, self.legacy, self._is_labels)
 
     def zero_terms(self) -> Formula | None:

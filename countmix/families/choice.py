@@ -70,6 +70,11 @@ def choose_family(
     return Latent(counts, exposure, upper=upper, power=power, noise=kind, serial=serial)
 
 
+def plain_poisson(counts: np.ndarray, exposure: np.ndarray) -> LogLinear:
+    """The family whose estimates are right whenever the mean is."""
+    return Poisson(counts, exposure, upper=math.inf)
+
+
 def with_zeros(counts: Distribution, logit: np.ndarray) -> Distribution:
     """A count part joined to a zero part, whose chance has this logit by (draw, row)."""
     assert isinstance(counts, LogLinearCounts), "A zero part needs the log link."

@@ -17,9 +17,9 @@ from countmix.families.choice import has_log_link
 from countmix.posterior.checks import checking
 from countmix.posterior.checks.frequencies import count_frequencies
 from countmix.posterior.draws import clusters
-from countmix.posterior.draws.fitting import as_seed
 from countmix.posterior.draws.intervals import describe
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.draws.seeds import as_seed
 from countmix.posterior.effects.grid import as_names
 from countmix.report.curve_plots import plot_curves
 from countmix.report.effect_plots import plot_effects

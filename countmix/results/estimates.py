@@ -12,9 +12,9 @@ from scipy.linalg import block_diag
 from countmix.errors import ConvergenceWarning, warn
 from countmix.posterior.checks.balance import imbalance
 from countmix.posterior.draws import clusters, diagnostics
-from countmix.posterior.draws.fitting import as_seed
 from countmix.posterior.draws.intervals import describe, tail_probability
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.draws.seeds import as_seed
 from countmix.posterior.draws.stopping import shortfall
 
 
@@ -28,7 +28,8 @@ class Estimates:
 
     def __getstate__(self) -> tuple:
         posterior = self._posterior
-        return self.model, posterior.run, posterior.arrays, posterior.paused
+        records = (posterior.opinion, posterior.robustness)
+        return self.model, posterior.run, posterior.arrays, posterior.paused, *records
 
     def __setstate__(self, state: tuple) -> None:
         Estimates.__init__(self, state[0], Posterior(state[0]._design, *state[1:]))
@@ -56,6 +57,11 @@ class Estimates:
             warn(concern, ConvergenceWarning)
         for misfit in self._misfits:
             warn(misfit)
+
+    @property
+    def robust(self) -> bool:
+        """Whether these results assume only the mean, in place of being the model's posterior."""
+        return self._posterior.robustness is not None
 
     @property
     def nobs(self) -> int:

@@ -12,8 +12,8 @@ from countmix.design.encode import Encoded, encode
 from countmix.design.terms.response import read_counts
 from countmix.errors import one_of, warn, whole_number
 from countmix.posterior.checks import scores
-from countmix.posterior.draws.fitting import as_seed
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.draws.seeds import as_seed
 from countmix.posterior.predict.prediction import Prediction, log_mean_probability, refuse_large
 from countmix.posterior.predict.predictor import RANDOM, Predictor
 from countmix.posterior.predict.simulation import at_random_draws, simulate

@@ -13,9 +13,10 @@ from countmix.errors import ConvergenceWarning, few, one_of, warn
 from countmix.native.threads import taking_turns
 from countmix.posterior.checks import checking, scores
 from countmix.posterior.checks.export import to_arviz
-from countmix.posterior.draws.fitting import as_seed, check_resources, checked_length, extended
+from countmix.posterior.draws.fitting import check_resources, checked_length, extended
 from countmix.posterior.draws.hypothesis import hypothesis
 from countmix.posterior.draws.intervals import tails
+from countmix.posterior.draws.seeds import as_seed
 from countmix.posterior.draws.wald import wald_tests
 from countmix.posterior.effects import curves
 from countmix.posterior.effects.average import average_effects

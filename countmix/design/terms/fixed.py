@@ -113,6 +113,11 @@ class Fixed:
             rows[at] = average / average[at]  # The intercept's prior is for the average row.
         return rows
 
+    def prior_root(self, priors: Mapping[str, Any]) -> np.ndarray:
+        """R, with a row for each name's prior: the standardised coefficients' precision is R'R."""
+        sds = np.array([priors[name].sd for name in self.names]) / np.diag(self.transform)
+        return self._prior_rows() / sds[:, None]
+
     def prior(self, priors: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The mean and precision of the standardised coefficients."""
         units = np.diag(self.transform)

@@ -17,8 +17,9 @@ from countmix.errors import DataError, few, suggestion, warn, whole_number
 from countmix.families.choice import with_zeros
 from countmix.posterior.checks.pareto import leave_out
 from countmix.posterior.draws import diagnostics
-from countmix.posterior.draws.fitting import derived_seed, fit_design
+from countmix.posterior.draws.fitting import fit_design
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.draws.seeds import derived_seed
 from countmix.posterior.predict.prediction import log_mean_probability
 from countmix.posterior.predict.predictor import Predictor
 from countmix.posterior.predict.serial import Conditioned, Observed

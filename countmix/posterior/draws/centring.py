@@ -8,6 +8,9 @@ Each draw is worked on by itself, so it comes out the same to the last bit in a 
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -112,8 +115,50 @@ def _zero_part(design: Design, raw: dict[str, np.ndarray]) -> dict[str, np.ndarr
     return arrays
 
 
+class Reporter:
+    """Converts coefficients, by draw, between the sampler's columns and the reported ones."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._fixed = slice(design.columns - len(design.fixed.names), None)
+        self._back = np.linalg.inv(design.fixed.transform)
+
+    @cached_property
+    def _basis(self) -> _Unpenalised:
+        return _Unpenalised(self._design)
+
+    def reported(self, coefficients: np.ndarray) -> np.ndarray:
+        """With the smooths' levels moved out, in the data's units."""
+        found = coefficients.copy()
+        if self._design.smooths:
+            _centre_smooths(self._design, self._basis, found)
+        found[:, self._fixed] = found[:, self._fixed] @ self._design.fixed.transform.T
+        return found
+
+    def standardised(self, coefficients: np.ndarray) -> np.ndarray:
+        """Coefficients of the sampler's columns that give the same linear predictor."""
+        found = coefficients.copy()
+        found[:, self._fixed] = found[:, self._fixed] @ self._back.T
+        return found
+
+
+def report_parameters(design: Design, raw: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays of the counts' distribution."""
+    arrays = {name.partition("/")[2]: raw[name] for name in raw if name.startswith("parameter/")}
+    arrays["dispersion"] = _each_times(arrays["dispersion"], design.dispersion.transform.T)
+    return arrays
+
+
 def report(design: Design, run: Run, raw: dict[str, np.ndarray], first: int = 0) -> Posterior:
     """Takes over the arrays in `raw`, which hold each chain's `run.draws` draws after its `first`."""
+    posterior = report_predictor(design, run, raw, first)
+    return replace(posterior, arrays=posterior.arrays | report_parameters(design, raw))
+
+
+def report_predictor(
+    design: Design, run: Run, raw: dict[str, np.ndarray], first: int = 0
+) -> Posterior:
+    """As `report`, without the parameters of the counts' distribution."""
     if raw["strain"].max() > _MOST_STRAIN:
         raise DataError(
             "With noise=False the curve must pass through the bin of every count, "
@@ -126,10 +171,8 @@ def report(design: Design, run: Run, raw: dict[str, np.ndarray], first: int = 0)
     arrays = {
         "kept": (run.draws * np.arange(run.chains)[:, None] + in_chain).ravel(),
         **{name: raw[name] for name in ("failures", "abandoned", "coefficients")},
-        **{name.partition("/")[2]: raw[name] for name in raw if name.startswith("parameter/")},
         **{f"hyper/{k}": raw[f"hyper/{smooth.name}"] for k, smooth in enumerate(design.smooths)},
     }
-    arrays["dispersion"] = _each_times(arrays["dispersion"], design.dispersion.transform.T)
     basis = _Unpenalised(design)
     _centre_smooths(design, basis, arrays["coefficients"])
     for k in range(len(design.random)):

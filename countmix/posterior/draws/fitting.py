@@ -2,41 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from countmix import limits
 from countmix.design.arrays import Arrays
-from countmix.design.assemble import assemble
+from countmix.design.assemble import Assembled, assemble_in_order
 from countmix.design.design import Design
 from countmix.design.repeats import merge_repeats
 from countmix.errors import DataError, one_of, whole_number
+from countmix.families.choice import has_log_linear_mean
 from countmix.native.memory import release_freed
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.posterior.draws import stopping
 from countmix.posterior.draws.centring import report
 from countmix.posterior.draws.joining import joined
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.draws.seeds import as_seed
+from countmix.posterior.robust.chains import RobustChains, start_robust
+from countmix.posterior.robust.opinion import second_opinion
 from countmix.sampler.random.effects import slots_for
 from countmix.sampler.run.chain import Run
 from countmix.sampler.run.parallel import sample
 
 _DRAWS = 1000
 _MOST_DRAWS_FOR_ESS = 10_000
-
-
-def as_seed(seed: Any) -> int:
-    """A whole number from what users pass as a seed; a fresh one for None."""
-    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
-        return int(np.random.default_rng(seed).integers(2**63))
-    return whole_number("seed", seed, 0)
-
-
-def derived_seed(seed: int, *path: int) -> int:
-    """An independent seed for one part of a larger job."""
-    return as_seed(np.random.SeedSequence([seed, 1, *path]))
 
 
 def checked_length(draws: int | None, ess: int | None) -> tuple[int, int | None]:
@@ -86,8 +78,15 @@ def _refuse_large(design: Design, arrays: Arrays, run: Run) -> None:
 
 def _started(design: Design, arrays: Arrays, run: Run, resources: dict[str, Any]) -> Posterior:
     _refuse_large(design, arrays, run)
-    raw, paused = sample(arrays, run, **resources)
+    raw, paused = sample(merge_repeats(arrays), run, **resources)
     return replace(report(design, run, raw), paused=paused)
+
+
+def _started_robust(
+    design: Design, assembled: Assembled, run: Run, resources: dict[str, Any]
+) -> Posterior:
+    _refuse_large(design, assembled.arrays, run)
+    return start_robust(design, assembled, run, resources)
 
 
 def _continued(old: Posterior, draws: int, resources: dict[str, Any]) -> Posterior:
@@ -95,10 +94,12 @@ def _continued(old: Posterior, draws: int, resources: dict[str, Any]) -> Posteri
     assert old.paused
     run = replace(old.run, draws=draws)
     _refuse_large(old.design, old.paused.arrays, run)
+    if isinstance(old.paused, RobustChains):
+        return joined(old, *old.paused.more(old, run, resources))
     raw, paused = sample(old.paused, run, **resources)
     stride = raw["stride"][0]
     new = report(old.design, replace(run, draws=draws - old.run.draws), raw, old.run.draws)
-    return replace(joined(old, new, stride), paused=paused)
+    return joined(old, replace(new, paused=paused), stride)
 
 
 def _next_length(posterior: Posterior, ess: int, cap: int) -> int | None:
@@ -113,25 +114,44 @@ def _next_length(posterior: Posterior, ess: int, cap: int) -> int | None:
     return min(wanted, cap) if wanted > run.draws else None
 
 
+def _sampled(
+    start: Callable[[Run, dict[str, Any]], Posterior],
+    run: Run,
+    ess: int | None,
+    resources: dict[str, Any],
+) -> Posterior:
+    if ess is None:
+        return start(run, resources)
+    resources = resources | {"more_may_follow": True}
+    least = min(stopping.least_draws(ess, run.chains), run.draws)
+    posterior = start(replace(run, draws=least), resources)
+    while draws := _next_length(posterior, ess, run.draws):
+        posterior = _continued(posterior, draws, resources)
+        if posterior.paused and posterior.paused.needs_atoms:
+            del posterior
+            posterior = start(replace(run, draws=draws), resources)
+    return posterior
+
+
 def fit_design(design: Design, run: Run, ess: int | None = None, **resources: Any) -> Posterior:
-    """Sample, without warning of anything. With `ess`, `run.draws` is a cap.
+    """The posterior or robust draws, without warning of anything. With `ess`, `run.draws` is a cap.
 
     `resources` are any of `cores`, `progress` and `executor`.
     """
     with one_blas_thread():
-        arrays = merge_repeats(assemble(design))
+        assembled = assemble_in_order(design)
         release_freed(len(design.counts))
-        if ess is None:
-            return _started(design, arrays, run, resources)
-        resources["more_may_follow"] = True
-        least = min(stopping.least_draws(ess, run.chains), run.draws)
-        posterior = _started(design, arrays, replace(run, draws=least), resources)
-        while draws := _next_length(posterior, ess, run.draws):
-            posterior = _continued(posterior, draws, resources)
-            if posterior.paused and posterior.paused.needs_atoms:
-                del posterior
-                posterior = _started(design, arrays, replace(run, draws=draws), resources)
-        return posterior
+        opinion = None
+        if design.options.robust is not True:
+            posterior = _sampled(partial(_started, design, assembled.arrays), run, ess, resources)
+            if design.zero or not has_log_linear_mean(design.family):
+                return posterior
+            opinion = second_opinion(posterior, assembled)
+            if design.options.robust is False or not opinion.disagreements:
+                return replace(posterior, opinion=opinion)
+            del posterior  # Before its successor takes as much memory.
+        robust = _sampled(partial(_started_robust, design, assembled), run, ess, resources)
+        return replace(robust, opinion=opinion)
 
 
 def extended(posterior: Posterior, draws: int, ess: int | None, **resources: Any) -> Posterior:

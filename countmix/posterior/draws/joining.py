@@ -35,4 +35,4 @@ def joined(old: Posterior, new: Posterior, stride: int) -> Posterior:
                 before = before[:, ::step]
             both = np.concatenate([before, _by_chain(values, chains)], axis=1)
             arrays[name] = both.reshape(chains * both.shape[1], *values.shape[1:])
-    return Posterior(old.design, run, arrays)
+    return replace(old, run=run, arrays=arrays, paused=new.paused)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from countmix.design.design import Design
 from countmix.design.encode import Encoded, encode
 from countmix.errors import suggestion
+from countmix.posterior.robust.records import Opinion, Robustness
 from countmix.sampler.run.chain import Run
 from countmix.sampler.run.paused import Paused
+
+if TYPE_CHECKING:
+    from countmix.posterior.robust.chains import RobustChains
 
 Result = TypeVar("Result")
 
@@ -26,7 +30,9 @@ class Posterior:
     design: Design
     run: Run
     arrays: dict[str, np.ndarray]
-    paused: Paused | None = None  # Only in the process that sampled.
+    paused: Paused | RobustChains | None = None  # Only in the process that sampled.
+    opinion: Opinion | None = None  # On the posterior, even if robust draws then replaced it.
+    robustness: Robustness | None = None  # If the draws are robust.
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.arrays[name]
@@ -53,7 +59,7 @@ class Posterior:
     def expanded(self, purpose: str) -> Posterior:
         """The same draws, for the design with each row repeated as often as it occurred."""
         design = self.design.expanded(purpose)
-        return self if design is self.design else Posterior(design, self.run, self.arrays)
+        return self if design is self.design else replace(self, design=design, paused=None)
 
     def some_draws(self, most: float = np.inf, with_levels: bool = False) -> np.ndarray:
         """Evenly spaced draws, equally many a chain; optionally only those that kept the levels."""
@@ -72,10 +78,10 @@ class Posterior:
             raise ValueError(f"Name one of the grouping factors. {suggestion(name, names)}")
         return names.index(name)
 
-    def covariance(self, k: int) -> np.ndarray:
+    def covariance(self, k: int, draws: np.ndarray | slice = slice(None)) -> np.ndarray:
         """That of factor k's distribution of effects, for each draw."""
-        atoms, spread = self[f"atoms/{k}"], self[f"spread/{k}"]
-        between = np.einsum("sk,ska,skb->sab", self[f"weights/{k}"], atoms, atoms)
+        atoms, spread = self[f"atoms/{k}"][draws], self[f"spread/{k}"][draws]
+        between = np.einsum("sk,ska,skb->sab", self[f"weights/{k}"][draws], atoms, atoms)
         return between + spread @ spread.transpose(0, 2, 1)
 
     @cached_property

@@ -16,8 +16,8 @@ from countmix.families.choice import has_log_linear_mean, has_log_link, with_zer
 from countmix.families.distribution import Distribution, NormalMixture
 from countmix.families.family import MOST_COMPONENTS
 from countmix.native.numerics.algebra import one_blas_thread
-from countmix.posterior.draws.fitting import derived_seed
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.draws.seeds import derived_seed
 from countmix.posterior.predict.interpolation import Series, interpolate
 from countmix.posterior.predict.population import Population
 from countmix.posterior.predict.zero_part import ZeroPredictor

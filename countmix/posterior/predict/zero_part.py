@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from countmix.design.terms.zero_part import ZeroRows
-from countmix.posterior.draws.fitting import derived_seed
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.draws.seeds import derived_seed
 from countmix.posterior.predict.population import hashed_uniform
 
 _REACH = 7.0  # In sds of the effect.

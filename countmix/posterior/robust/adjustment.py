@@ -1,0 +1,129 @@
+"""From the draws of a tempered Poisson posterior to robust ones.
+
+In the whitened units of `sandwich.covariance`, with M the sandwich and B the modelled part, a draw b
+of the coefficients becomes
+
+    b' = estimate + sqrt(M) t + sqrt(B) (b - estimate),
+
+where t is a new multivariate t variate. So b' has the covariance M + B. Where the residuals speak, it
+is the sandwich's draw; where only the model does, as in a cell of zeros, it is the Poisson draw with
+its skewness. The levels' effects follow, as `u' = u - F (b' - b)`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, optimize
+
+from countmix.design.clusters import FEWEST_CLUSTERS
+from countmix.native.numerics.exponentials import exponentials
+from countmix.posterior.draws.centring import Reporter
+from countmix.posterior.draws.intervals import tamed
+from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.robust.estimate import Estimate, log_mean_ratios
+from countmix.posterior.robust.log_means import LogMeans
+from countmix.sandwich.penalties import has_intercept
+
+_FEWEST_DEGREES = 3  # With fewer, t has no variance.
+_DRAWS_A_COEFFICIENT = 10  # With so many, the variates are given exactly their mean and covariance.
+_DRAWS_AT_ONCE = 32
+
+
+def _root(matrix: np.ndarray, largest: float = math.inf) -> np.ndarray:
+    """The symmetric one. Two-way clustering can leave negative eigenvalues, which count as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.clip(values, 0, largest))) @ vectors.T
+
+
+def _variates(rng: np.random.Generator, draws: int, size: int, degrees: float | None) -> np.ndarray:
+    """Multivariate t, or normal without `degrees`."""
+    variates = rng.standard_normal((draws, size))
+    variance = 1.0
+    if degrees:
+        variates /= np.sqrt(rng.chisquare(degrees, (draws, 1)) / degrees)
+        variance = degrees / (degrees - 2)
+    if draws < _DRAWS_A_COEFFICIENT * size or not size:
+        return variates
+    variates -= variates.mean(axis=0)
+    if degrees and degrees < FEWEST_CLUSTERS - 1:
+        return variates  # A few far draws would set the scale of all.
+    root = np.linalg.cholesky(variates.T @ variates / (draws - 1) / variance)
+    return linalg.solve_triangular(root, variates.T, lower=True).T
+
+
+class Adjustment:
+    """It is fixed by a run's first draws, so that more can be added to those."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        design = estimate.setting.design
+        solution = estimate.solution
+        whitener = estimate.sandwich.whitener
+        self.degrees_of_freedom = None
+        if design.options.cov_type is None:
+            self.degrees_of_freedom = float(max(design.clusters.count - 1, _FEWEST_DEGREES))
+        self._reporter = Reporter(design)
+        self._centre = solution.coefficients
+        self._of_variates = _root(estimate.covariance.sandwich) @ whitener.T
+        self._of_poisson = (
+            solution.linear.root @ _root(estimate.covariance.modelled, 1) @ whitener.T
+        )
+        self._following = [solution.linear.following[own.places] for own in solution.factors]
+        self._ordered = [
+            (copy, block.order > 0)
+            for block, smooth in zip(solution.problem.arrays.blocks, solution.smooths, strict=True)
+            for copy in smooth.copies
+            if block.order
+        ]
+        self._level = np.zeros(design.columns)  # The coefficients that add 1 to every log mean.
+        if design.fixed.constant is not None and "Intercept" not in design.source.options.priors:
+            self._level[solution.fixed] = design.fixed.constant
+        self._log_mean_ratios = {
+            k: own.known.log_mean_ratio
+            for k, own in enumerate(solution.factors)
+            if has_intercept(own.grouping) and own.grouping.levels >= FEWEST_CLUSTERS
+        }
+        self._log_means = LogMeans(solution.problem.arrays, self._reporter)
+        self._weight = solution.problem.weight
+        self._total = self._weight @ solution.mean
+        self._shift: float | None = None
+
+    def _coefficients(self, poisson: Posterior, rng: np.random.Generator) -> np.ndarray:
+        """b'. The equations estimate the population's mean rate, and the intercept is what is left."""
+        old = self._reporter.standardised(poisson["coefficients"])
+        variates = _variates(rng, *old.shape, self.degrees_of_freedom)
+        new = self._centre + variates @ self._of_variates + (old - self._centre) @ self._of_poisson
+        for k, assumed in self._log_mean_ratios.items():
+            new -= np.outer(log_mean_ratios(poisson, k, slice(None)) - assumed, self._level)
+        for copy, rises in self._ordered:
+            for draw in new:
+                draw[copy] = optimize.isotonic_regression(draw[copy], increasing=rises).x
+        return new
+
+    def _follow(self, poisson: Posterior, new: np.ndarray) -> None:
+        change = (new - self._reporter.standardised(poisson["coefficients"]))[poisson["kept"]]
+        for k, following in enumerate(self._following):
+            effects = poisson[f"effects/{k}"]
+            for start in range(0, len(effects), _DRAWS_AT_ONCE):
+                part = slice(start, start + _DRAWS_AT_ONCE)
+                moves = (change[part] @ following.T).reshape(effects[part].shape)
+                effects[part] -= moves @ poisson.design.random[k].transform.T
+
+    def apply(self, poisson: Posterior, rng: np.random.Generator) -> Posterior:
+        """Takes over the Poisson draws' effects.
+
+        An average of exp over symmetric draws exceeds exp at their centre. So the intercept is
+        lowered, by about half its variance, until the expected counts add up.
+        """
+        new = self._coefficients(poisson, rng)
+        self._follow(poisson, new)
+        arrays = poisson.arrays | {"coefficients": self._reporter.reported(new)}
+        robust = replace(poisson, arrays=arrays)
+        if self._shift is None:
+            chunks = self._log_means.in_chunks(robust)
+            totals = [exponentials(part) @ self._weight for part in chunks]
+            self._shift = math.log(self._total / tamed(np.concatenate(totals)).mean())
+        arrays["coefficients"] += self._shift * self._reporter.reported(self._level[None])
+        return robust

@@ -1,0 +1,188 @@
+"""The second opinion: does an estimate that assumes only the mean contradict the posterior?
+
+The rule is strict. A test that allowed for the precision that the model claims would pass the
+worst fits, since those claim the most.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from countmix.design.assemble import Assembled
+from countmix.design.design import Design
+from countmix.errors import few
+from countmix.native.numerics.exponentials import exponentials
+from countmix.posterior.draws.centring import Reporter
+from countmix.posterior.draws.intervals import interval, tamed
+from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.effects.contrasts import shown
+from countmix.posterior.robust.estimate import Estimate, quadratic, scales_of, setting_of
+from countmix.posterior.robust.log_means import LogMeans
+from countmix.posterior.robust.records import QUANTILES, Disagreement, Opinion
+
+_APART = 1.0  # Standard errors between the two estimates.
+_GROSSLY_APART = 2.5
+_WIDER = 1.25  # The robust standard error over the posterior sd.
+_NOISE_OF_WIDTH = 1.0  # That ratio must also pass this many of its own standard errors.
+_LEVEL_SLACK = 2.0  # The overall rate is no ratio, so it is allowed this many times as much.
+_FEWEST_DEGREES = 8.0
+_MOST_MODELLED = 0.5  # Of a combination's working variance.
+_FEWEST_DRAWS = 100
+_PROBES = 6  # On each curve or surface, for each of its axes.
+_KEPT = 3
+_VALUES_FOR_TOTAL, _DRAWS_FOR_TOTAL = 500_000, (100, 1000)
+
+
+class _Contrast(NamedTuple):
+    term: str
+    place: str  # On a curve.
+    weights: np.ndarray  # Of the reported coefficients.
+
+
+def _slopes(design: Design) -> Iterator[_Contrast]:
+    first = design.columns - len(design.fixed.names)
+    for j, name in enumerate(design.fixed.names):
+        if j != design.fixed.intercept:
+            yield _Contrast(name, "", np.arange(design.columns) == first + j)
+
+
+def _curves(design: Design, order: np.ndarray) -> Iterator[_Contrast]:
+    """Each curve at a few rows, against its average. The equations know of no monotone one."""
+    data = design.rows.data
+    for smooth, basis, block in zip(design.smooths, design.bases, design.blocks, strict=True):
+        if smooth.block(design.priors, design.family.scale).order:
+            continue
+        level, _ = smooth.copy_and_multiplier(design.rows)
+        names = design.namespace.columns([*smooth.axes, *smooth.by])
+        along = order[np.argsort((basis @ np.arange(basis.shape[1]))[order], kind="stable")]
+        probes = _PROBES * len(smooth.axes)
+        for copy in range(smooth.copies):
+            rows = along[level[along] == copy]
+            average = basis[rows].mean(axis=0)
+            for row in rows[((np.arange(probes) + 0.5) / probes * len(rows)).astype(int)]:
+                weights = np.zeros(design.columns)
+                weights[block] = basis[[row]].toarray()[0] - average
+                place = ", ".join(f"{name}={shown(data[name].iloc[row])}" for name in names)
+                yield _Contrast(smooth.name, f" at {place}", weights)
+
+
+def _level(estimate: Estimate, reporter: Reporter) -> _Contrast:
+    """The log rate at the predictors of the average event."""
+    solution = estimate.solution
+    events = solution.problem.weight * solution.mean
+    average = solution.design.T @ events / events.sum()
+    return _Contrast("the overall rate", "", reporter.standardised(np.eye(len(average))) @ average)
+
+
+def _allowance(count: int) -> float:
+    """How much further the largest of so many normal values reaches than one does."""
+    return float(special.ndtri(0.005 / count) / special.ndtri(0.005))
+
+
+def second_opinion(posterior: Posterior, assembled: Assembled) -> Opinion:
+    """For a posterior whose coefficients are log ratios of the counts' mean."""
+    design = posterior.design
+    if design.clusters.doubt:
+        return Opinion([], 0, design.clusters.doubt)
+    if len(posterior) < _FEWEST_DRAWS:
+        return Opinion([], 0, f"there are only {len(posterior)} draws")
+    if not design.columns:
+        return Opinion([], 0, "there are no coefficients")
+    setting = setting_of(design, assembled)
+    try:
+        estimate = Estimate(setting, scales_of(posterior, setting))
+    except np.linalg.LinAlgError:
+        return Opinion([], 0, "its equations are singular")
+    if not estimate.solution.is_solved:
+        return Opinion([], 0, "its equations could not be solved")
+    return _compared(posterior, estimate, assembled.order)
+
+
+def _of_total(
+    posterior: Posterior, estimate: Estimate, reporter: Reporter, error: float
+) -> Disagreement | None:
+    """The sum of the fitted values, which a few rows with far predictors can carry off alone."""
+    solution = estimate.solution
+    most_draws = np.clip(_VALUES_FOR_TOTAL / len(solution.counts), *_DRAWS_FOR_TOTAL)
+    chunks = LogMeans(solution.problem.arrays, reporter).in_chunks(posterior, most_draws)
+    totals = np.concatenate([exponentials(part) @ solution.problem.weight for part in chunks])
+    fitted = math.log(np.clip(tamed(np.minimum(totals, 1e300)).mean(), 1e-300, None))
+    centre = math.log(solution.problem.weight @ solution.mean)
+    apart = abs(fitted - centre) / error / _LEVEL_SLACK
+    if apart <= _APART:
+        return None
+    ends = np.log(np.clip(interval(totals, 0.05), 1e-300, 1e300))
+    robust = _normal_quantiles(centre, error)
+    return Disagreement("the total count", [], [fitted, *ends.tolist()], robust, is_gross=False)
+
+
+def _normal_quantiles(centre: float, error: float) -> list[float]:
+    return (centre + error * special.ndtri(QUANTILES)).tolist()
+
+
+class _Sandwiched(NamedTuple):
+    """The second opinion on each contrast."""
+
+    centre: np.ndarray
+    error: np.ndarray
+    degrees: np.ndarray
+    is_trusted: np.ndarray
+
+
+def _sandwiched(estimate: Estimate, standardised: np.ndarray) -> _Sandwiched:
+    whitened = standardised @ estimate.sandwich.whitener
+    modelled = quadratic(whitened, estimate.covariance.modelled)
+    error = np.sqrt(quadratic(whitened, estimate.covariance.sandwich) + modelled)
+    way = estimate.setting.ways[0] if estimate.setting.ways else None
+    degrees = estimate.sandwich.degrees_of_freedom(way, standardised)
+    is_trusted = degrees >= _FEWEST_DEGREES
+    is_trusted &= modelled < _MOST_MODELLED * np.sum(whitened**2, axis=1)
+    return _Sandwiched(standardised @ estimate.solution.coefficients, error, degrees, is_trusted)
+
+
+def _compared(posterior: Posterior, estimate: Estimate, order: np.ndarray) -> Opinion:
+    design = posterior.design
+    reporter = Reporter(design)
+    ratios = [*_slopes(design), *_curves(design, order)]
+    contrasts = [*ratios, _level(estimate, reporter)]
+    level = len(ratios)
+    weights = np.array([contrast.weights for contrast in contrasts], float)
+    second = _sandwiched(estimate, weights @ reporter.reported(np.eye(design.columns)).T)
+    draws = posterior["coefficients"] @ weights.T
+    spread = np.maximum(draws.std(axis=0), 1e-300)
+
+    slack = np.full(len(contrasts), _allowance(max(second.is_trusted[:level].sum(), 1)))
+    slack[level] *= _LEVEL_SLACK if ratios else 1.0
+    apart = np.abs(draws.mean(axis=0) - second.centre) / np.maximum(second.error, spread) / slack
+    noise = _NOISE_OF_WIDTH / np.sqrt(2 * np.maximum(second.degrees, 1))
+    wider = np.log(np.maximum(second.error / spread, 1)) / np.maximum(math.log(_WIDER), noise)
+    excess = np.where(second.is_trusted, np.maximum(apart / _APART, wider / slack), 0.0)
+    is_gross = second.is_trusted & (apart > _GROSSLY_APART)
+
+    def disagreement(k: int) -> Disagreement:
+        return Disagreement(
+            term=contrasts[k].term + contrasts[k].place,
+            contrast=weights[k].tolist(),
+            posterior=np.quantile(draws[:, k], QUANTILES).tolist(),
+            robust=_normal_quantiles(second.centre[k], second.error[k]),
+            is_gross=bool(is_gross[k]),
+        )
+
+    worst = [k for k in np.lexsort((-excess, ~is_gross)) if excess[k] > 1 and k != level]
+    found = [disagreement(k) for k in worst[:_KEPT]]
+    if not found and excess[level] > 1:
+        found = [disagreement(level)]
+    if not found and second.is_trusted[level]:
+        of_total = _of_total(posterior, estimate, reporter, second.error[level])
+        found = [of_total] if of_total else []
+    left_out = [own.term for own, ok in zip(ratios, second.is_trusted, strict=False) if not ok]
+    judged = int(second.is_trusted.sum())
+    if not judged:
+        return Opinion([], 0, "too few groups, rows or events bear on each term")
+    names = few(dict.fromkeys(left_out), 3)
+    return Opinion(found, judged, names and f"too few groups, rows or events bear on {names}")

@@ -1,0 +1,39 @@
+"""What a fit keeps of its second opinion, and of its robust estimate. Saved files hold both."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+QUANTILES = (0.5, 0.025, 0.975)
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    """A combination of the reported coefficients on which the two answers differ."""
+
+    term: str
+    contrast: list[float]  # Empty for the log of the total count.
+    posterior: list[float]  # Its `QUANTILES`.
+    robust: list[float]  # The same of the second opinion.
+    is_gross: bool  # Whether it is beyond what chance gives a model that suits the counts.
+
+
+@dataclass(frozen=True)
+class Opinion:
+    """The posterior, set against an estimate that assumes only the mean."""
+
+    disagreements: list[Disagreement]  # The worst few.
+    judged: int  # How many combinations were compared.
+    doubt: str  # Why some or all were not.
+
+
+@dataclass(frozen=True)
+class Robustness:
+    """What tests and scores need to know of robust draws."""
+
+    degrees_of_freedom: float | None  # Of their t distribution; None if it is normal.
+    smooth_degrees: list[list[float]]  # By smooth and copy.
+    sway: np.ndarray  # By row: how far its own count moves its log mean, per unit of y - mu.
+    is_solved: bool
