@@ -17,7 +17,7 @@ from countmix.errors import ConvergenceWarning, DataError, FormulaError, few, su
 from countmix.model import RUN_OPTIONS, CountMix, callers_names, split_options
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.native.threads import in_turn
-from countmix.posterior.checks.balance import imbalance
+from countmix.posterior.checks.balance import misfits
 from countmix.posterior.checks.scores import Score, rank
 from countmix.posterior.draws import diagnostics
 from countmix.posterior.draws.fitting import (
@@ -48,6 +48,7 @@ _COLUMNS = (
     "nobs",
     "warning",
     "error",
+    "robust",
 )
 
 
@@ -104,8 +105,12 @@ def _fit_one(source: Source, run: Run, ess: int | None, alpha: float) -> pd.Data
     watched = diagnostics.watched(posterior)
     found = describe(posterior.scalars, alpha).join(watched).rename_axis("term").reset_index()
     concerns = shortfall(posterior, ess) + diagnostics.concerns(posterior, watched)
-    said = design.notes + concerns + imbalance(posterior)
-    return found.assign(nobs=design.rows.observations, warning=" ".join(said) or None)
+    said = design.notes + concerns + misfits(posterior)
+    return found.assign(
+        nobs=design.rows.observations,
+        warning=" ".join(said) or None,
+        robust=posterior.robustness is not None,
+    )
 
 
 @in_turn()
@@ -121,7 +126,7 @@ def fit_many(
     """Fit one design to many responses, to each group of rows, or both.
 
     Returns a tidy frame with a row for each fit and parameter. A fit that fails has one row, with
-    the reason in `error`; each fit's warnings are in `warning`.
+    the reason in `error`; each fit's warnings are in `warning`, and `robust` is as on results.
 
     Args:
         formula: With `responses`, only the right side, such as `"~ arm + (1|subject)"`. A `.`

@@ -13,7 +13,8 @@ from tests.conftest import classic
 ROOT = Path(cm.__file__).parent
 # A module may import only from its own layer and those before it.
 LAYERS = ["limits", "errors", "priors", "native", "rounding", "families", "formula", "design"]
-LAYERS += ["sampler", "posterior", "report", "storage", "datasets", "results", "model", "workflow"]
+LAYERS += ["sampler", "sandwich", "posterior", "report", "storage", "datasets", "results"]
+LAYERS += ["model", "workflow"]
 
 
 def imports(path):
@@ -33,7 +34,7 @@ def test_imports_point_one_way():
                 path,
                 name,
             )
-            assert package != "pandas" or layer not in ("native", "sampler"), path
+            assert package != "pandas" or layer not in ("native", "sampler", "sandwich"), path
             assert package != "formulaic" or path.name in ("engine.py", "legacy.py"), path
 
 

@@ -17,7 +17,8 @@ from countmix.errors import DataError, FormulaError
 from countmix.formula.expression import Expression
 
 FEWEST_CLUSTERS = 15  # With fewer, a sandwich is too noisy to overrule a posterior.
-FEWEST_ROWS = 30
+_FEWEST_WHEN_ASKED = 5  # With fewer, robust=True takes a factor's levels as its model says.
+_FEWEST_ROWS = 30
 _LEAST_STRETCH = 10  # Rows. Shorter stretches of a series are too alike to be clusters.
 
 
@@ -57,7 +58,7 @@ def refuse_weighted_structure(options: Options, has_bars: bool, has_series: bool
 
 def _of_rows(rows: Frame, doubt: str = "") -> Clusters:
     count = rows.observations
-    if not doubt and count < FEWEST_ROWS:
+    if not doubt and count < _FEWEST_ROWS:
         doubt = f"there are only {count} rows"
     return Clusters((), count, f"{count} independent rows", doubt)
 
@@ -101,11 +102,11 @@ def choose_clusters(
     if series and series.groups:
         name = ":".join(series.groups.names)
         candidates.setdefault(name, (len(series.groups), lambda rows: series.locate(rows)[0]))
-    for name, (count, levels) in sorted(candidates.items(), key=lambda item: item[1][0]):
-        if count >= FEWEST_CLUSTERS:
-            return Clusters((levels(rows),), count, f"{count} clusters by {name}")
     doubt = ""
-    if random:
-        largest = max(random, key=lambda term: len(term.groups))
-        doubt = f"{largest.name} has only {len(largest.groups)} levels"
+    ranked = sorted(candidates.items(), key=lambda item: item[1][0])
+    for name, (count, levels) in ranked:
+        doubt = f"{name} has only {count} levels" if count < FEWEST_CLUSTERS else ""
+        if not doubt or (name == ranked[-1][0] and count >= _FEWEST_WHEN_ASKED):
+            return Clusters((levels(rows),), count, f"{count} clusters by {name}", doubt)
+    doubt = doubt if random else ""
     return _stretches(*series.locate(rows), doubt) if series else _of_rows(rows, doubt)

@@ -143,9 +143,8 @@ class Design:
             rows.notes += zero_cells(self.zero.fixed.linear, self.counts, rows)
         if options.robust is True and self.clusters.count < FEWEST_CLUSTERS:
             rows.notes.append(
-                f"The robust intervals rest on only {self.clusters.description}, and may be far "
-                "too narrow or too wide. With so few, robust=False is safer, with a bar such as "
-                "(1|g) for any groups."
+                f"The robust intervals rest on only {self.clusters.description}, and are rough. "
+                "With so few, consider robust=False, with a bar such as (1|g) for any groups."
             )
         self.priors = self._priors(source)
         rows.notes += self.dispersion.exposure_notes(self.offsets, rows, self.exposure)

@@ -90,7 +90,7 @@ def with_robust_settled(options: Mapping[str, Any]) -> dict[str, Any]:
     robust = bool(robust) if isinstance(robust, np.bool_) else robust
     one_of("robust", robust, ("auto", True, False))
     family = settled.get("family")
-    is_quasi = isinstance(family, str) and family == "quasipoisson"
+    is_quasi = str(family) == "quasipoisson"
     cov_type, settled["cluster"] = _from_statsmodels(
         settled.get("cov_type"), settled.pop("cov_kwds", None), settled.get("cluster")
     )

@@ -53,6 +53,12 @@ def _description(model: Any) -> dict[str, str]:
     return found
 
 
+def _inference(fit: Any) -> str:
+    if not hasattr(fit, "_posterior"):
+        return ""
+    return "robust" if fit.robust else "posterior"
+
+
 def _observations(model: Any) -> int:
     if hasattr(model, "_design"):
         return int(model._design.rows.observations)
@@ -88,6 +94,9 @@ def side_by_side(
         entries = [description[label] for description in descriptions]
         if set(entries) - {"", "rounded"}:
             cells.append([label, *entries])
+    kinds = [_inference(fit) for fit in fits.values()]
+    if "robust" in kinds:
+        cells.append(["Inference", *kinds])
     cells.append(["Scale", *(scale.name for scale in scales)])
     cells.append(["Observations", *(str(_observations(model)) for model in models)])
     titles = [str(title) for title in fits]
@@ -98,7 +107,8 @@ def side_by_side(
         if alpha is None
         else f"{100 * (1 - alpha):g}% intervals in brackets"
     )
-    notes = [f"{below}; countmix's are posterior."]
+    unless = ", unless marked robust" if "robust" in kinds else ""
+    notes = [f"{below}; countmix's are posterior{unless}."]
     if any(map(_zero_part, fits.values())):
         notes.append(
             "zero() terms are log odds of a zero; such a fit's other terms are of its count part."

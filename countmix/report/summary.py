@@ -17,6 +17,7 @@ from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.draws.wald import smooth_tests
 from countmix.posterior.effects.average import MOST_ROWS, average_effects
 from countmix.posterior.effects.turning import rises_and_falls
+from countmix.report.robust_notes import inference, opinion_notes, shape_notes, switch_notes
 from countmix.report.tables import Summary, Table, number
 
 _DISTRIBUTIONS = {
@@ -68,6 +69,7 @@ def _header(posterior: Posterior) -> Table:
         "Family": design.options.family,
         "Link": design.options.link,
         **design.family.header(series),
+        "Inference": inference(posterior),
         "Draws": f"{chains} of {run.draws}{thinned}, after {run.warmup} of warm-up; seed {run.seed}",
     }
     facts = {name: text for name, text in facts.items() if text}
@@ -76,7 +78,7 @@ def _header(posterior: Posterior) -> Table:
         pd.Series(facts).to_frame("value"),
         [],
         [[f"{name}:", text] for name, text in facts.items()],
-        design.remarks,
+        [*design.remarks, *switch_notes(posterior)],
     )
 
 
@@ -119,8 +121,8 @@ def _parameters(
     return Table(title, frame, ["", "mean", "std err", *_ends(alpha), "ESS"], cells, notes)
 
 
-def _ratio_note(design: Design) -> str:
-    note = "ratio is exp of the posterior median, and the interval is the ratio's."
+def _ratio_note(design: Design, median: str) -> str:
+    note = f"ratio is exp of the {median}, and the interval is the ratio's."
     constant = design.fixed.constant
     if constant is None:
         return note
@@ -132,6 +134,7 @@ def _ratio_note(design: Design) -> str:
 
 def _coefficients(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> Table:
     design = posterior.design
+    is_robust = posterior.robustness is not None
     notes = [design.family.coefficient_note(bool(design.offsets))]
     if design.zero:
         notes.append(
@@ -144,8 +147,11 @@ def _coefficients(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> 
             "recorded counts."
         )
     if has_log_link(design.family):
-        notes.append(_ratio_note(design))
-    notes += ["2*tail is twice the smaller posterior probability of either sign."]
+        notes.append(_ratio_note(design, "draws' median" if is_robust else "posterior median"))
+    if is_robust:
+        notes.append("2*tail is the two-sided p-value, as far as the draws resolve it.")
+    else:
+        notes.append("2*tail is twice the smaller posterior probability of either sign.")
     notes += _dropped(design.fixed.linear)
     return _coefficient_table("Coefficients", posterior, "fixed", alpha, watched, notes)
 
@@ -201,7 +207,7 @@ def _family_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) ->
     draws = posterior.groups["noise"]
     spread = family.spread_parameter()
     if not spread or not dispersion_follows_fixed_effects(family):
-        return [_parameters(family.parameters_title, draws, alpha, watched)]
+        return [_parameters(family.parameters_title, draws, alpha, watched, shape_notes(posterior))]
     terms = {name: values for name, values in draws.items() if name.startswith("dispersion(")}
     others = {name: values for name, values in draws.items() if name not in terms}
     frame = describe(terms, alpha).join(watched)
@@ -216,7 +222,7 @@ def _family_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) ->
         )
     cells = _cells(frame, ["estimate", "conf_low", "conf_high"], _ess(frame))
     return [
-        _parameters(family.parameters_title, others, alpha, watched),
+        _parameters(family.parameters_title, others, alpha, watched, shape_notes(posterior)),
         Table("Dispersion", frame, ["", "mean", *_ends(alpha), "ESS"], cells, notes),
     ]
 
@@ -284,4 +290,6 @@ def summarise(
         *_family_tables(posterior, alpha, watched),
         effects,
     ]
-    return Summary(design.family.title, tables, problems + _convergence(watched, concerns))
+    title = "Robust log-linear model for counts" if posterior.robustness else design.family.title
+    notes = problems + opinion_notes(posterior) + _convergence(watched, concerns)
+    return Summary(title, tables, notes)

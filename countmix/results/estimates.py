@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from countmix.errors import ConvergenceWarning, warn
-from countmix.posterior.checks.balance import imbalance
+from countmix.posterior.checks.balance import misfits
 from countmix.posterior.draws import clusters, diagnostics
 from countmix.posterior.draws.intervals import describe, tail_probability
 from countmix.posterior.draws.posterior import Posterior
@@ -50,7 +50,7 @@ class Estimates:
 
     @cached_property
     def _misfits(self) -> list[str]:
-        return imbalance(self._posterior)
+        return misfits(self._posterior)
 
     def _warn_of_problems(self, ess: int | None) -> None:
         for concern in shortfall(self._posterior, ess) + self._concerns:
@@ -70,12 +70,12 @@ class Estimates:
 
     @property
     def params(self) -> pd.Series:
-        """The fixed effects' posterior means: log rate ratios, except under the latent link."""
+        """The means of the fixed effects' draws: log rate ratios, except under the latent link."""
         return self._fixed().estimate.rename(None)
 
     @property
     def bse(self) -> pd.Series:
-        """The fixed effects' posterior sds."""
+        """The sds of the fixed effects' draws: posterior sds, or robust standard errors."""
         return self._fixed().std_err.rename(None)
 
     @property
@@ -85,7 +85,7 @@ class Estimates:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Twice the smaller posterior probability of either sign. It is not a frequentist p-value."""
+        """Twice the smaller share of draws of either sign. Only in robust results is it a p-value."""
         fixed = self._posterior.groups["fixed"]
         return pd.Series(
             {name: tail_probability(x) for name, x in fixed.items()},
@@ -94,11 +94,11 @@ class Estimates:
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The fixed effects' credible intervals, in columns 0 and 1."""
+        """The fixed effects' credible or robust intervals, in columns 0 and 1."""
         return self._fixed(alpha)[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """The fixed effects' posterior covariance."""
+        """The covariance of the fixed effects' draws."""
         return pd.DataFrame(self._posterior.groups["fixed"]).cov()
 
     @cached_property

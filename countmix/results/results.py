@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 @taking_turns
 class CountMixResults(Predictions):
-    """The posterior of a `CountMix` model, from `fit` or `load`.
+    """The posterior of a `CountMix` model, or its `robust` results, from `fit` or `load`.
 
     Arguments that recur:
         new: Rows to predict for; by default those of the fit. A row that misses a predictor gives NaN.
@@ -46,7 +46,7 @@ class CountMixResults(Predictions):
         exposure, offset: The exposure of the new rows, or its log. Each replaces the fit's option
             of that name, or else the model's only exposure.
         seed: For whatever is random. By default the fit's seed, except in `simulate`.
-        alpha: Intervals are central, and hold `1 - alpha` of the posterior.
+        alpha: Intervals are central, and hold `1 - alpha` of the draws.
 
     Attributes:
         model: The `CountMix` that was fitted.
@@ -70,6 +70,7 @@ class CountMixResults(Predictions):
         """New results with these draws and more. The chains go on, with no new warm-up.
 
         These results are left unchanged. A fit that was loaded or unpickled cannot be extended.
+        A longer posterior gets its second opinion anew, and so may give way to robust results.
 
         Args:
             draws: The draws to add to each chain. With `ess`, the most to add; by default 10,000.
@@ -268,7 +269,7 @@ class CountMixResults(Predictions):
         """The score of `k` refits, each without some rows, or without whole levels of `by`.
 
         `seed` sets the folds, so by default all models of the same data share them. Each refit has
-        as many draws as this fit.
+        as many draws as this fit, and is robust if this fit is.
         """
         check_resources(cores, progress, executor)
         score, concerns = scores.kfold(

@@ -97,7 +97,7 @@ class Sandwich:
         penalties = sparse.csr_array((len(linear.following), len(linear.root)))
         self._columns = sparse.vstack([linear.columns, penalties], "csr")
         self._following = linear.following @ self.whitener
-        self._is_thin = _is_thin(solution)
+        self.is_thin = _is_thin(solution)
 
     def _rows(self, chosen: np.ndarray) -> np.ndarray:
         """T."""
@@ -135,7 +135,7 @@ class Sandwich:
             left[own] = 1 - is_spread * of_penalty
             apart = label[own] if len(home) >= FEWEST_CLUSTERS else _MODELLED
             label[own] = np.where(is_spread, apart, np.repeat(home, size))
-        label[:rows][self._is_thin] = _MODELLED
+        label[:rows][self.is_thin] = _MODELLED
         return Units(label, copies, solution.linear.residual / np.sqrt(np.maximum(left, 0.01)))
 
     def _one_way(self, units: Units, power: float) -> Covariance:

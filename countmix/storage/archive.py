@@ -25,6 +25,7 @@ from countmix.storage import container
 from countmix.storage.columns import pack_frame, pack_value, unpack_frame, unpack_value
 from countmix.storage.migrations import VERSION, migrate
 from countmix.storage.rereading import is_same_model
+from countmix.storage.robust_records import pack_records, unpack_opinion, unpack_robustness
 
 FORMAT = "countmix fit"
 _PROBE_ROWS = 50
@@ -102,6 +103,7 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
         "data": pack_frame(source.data, put),
         "run": asdict(posterior.run),
         "meaning": _meaning(design),
+        **pack_records(posterior, arrays),
     }
     # A file that could not be opened again must not be written.
     _restore(manifest, arrays, {name: source.context[name] for name in manifest["functions"]})
@@ -221,7 +223,13 @@ def _restore(
         for name, values in arrays.items()
         if name.startswith("draws/")
     }
-    posterior = Posterior(design, checked_run(**manifest["run"]), draws)
+    posterior = Posterior(
+        design,
+        checked_run(**manifest["run"]),
+        draws,
+        opinion=unpack_opinion(manifest["opinion"], design),
+        robustness=unpack_robustness(manifest["robustness"], arrays, design),
+    )
     _check_draws(posterior)
     return posterior
 

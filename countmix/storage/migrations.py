@@ -31,7 +31,17 @@ def _from_version_2(manifest: Any, arrays: dict[str, np.ndarray]) -> None:
     arrays["draws/abandoned"] = np.zeros(arrays["draws/failures"].shape)  # They were not counted.
 
 
-_STEPS: list[Callable[[Any, dict[str, np.ndarray]], None]] = [_from_version_1, _from_version_2]
+def _from_version_3(manifest: Any, arrays: dict[str, np.ndarray]) -> None:
+    """Up to version 3, every fit was the posterior, and had no second opinion."""
+    manifest["options"]["robust"] = False
+    manifest["opinion"] = manifest["robustness"] = None
+
+
+_STEPS: list[Callable[[Any, dict[str, np.ndarray]], None]] = [
+    _from_version_1,
+    _from_version_2,
+    _from_version_3,
+]
 VERSION = len(_STEPS) + 1
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from countmix.design.design import Design
 from countmix.posterior.checks.neighbours import Neighbours, neighbours
 from countmix.posterior.checks.totals import Bins, predictor_bins, worst_misfit
 from countmix.posterior.draws.intervals import interval
@@ -39,12 +41,22 @@ _VERDICTS = {
 }
 
 
+def _weighted(counts: np.ndarray, design: Design) -> np.ndarray:
+    return counts if design.sampling_weights is None else counts * design.sampling_weights
+
+
 def _statistics(
-    counts: np.ndarray, mean: np.ndarray, variance: np.ndarray, pairs: Neighbours | None, lower: int
+    counts: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    pairs: Neighbours | None,
+    design: Design,
 ) -> dict[str, np.ndarray]:
+    over_rows = partial(np.average, axis=1, weights=design.sampling_weights)
+    average = over_rows(counts)
     found = {
-        "smallest" if lower else "zeros": np.mean(counts == lower, axis=1),
-        "dispersion": counts.var(axis=1) / np.maximum(counts.mean(axis=1), 1e-300),
+        "smallest" if design.lower else "zeros": over_rows(counts == design.lower),
+        "dispersion": over_rows((counts - average[:, None]) ** 2) / np.maximum(average, 1e-300),
         "largest": counts.max(axis=1),
     }
     if pairs:
@@ -54,7 +66,7 @@ def _statistics(
         found["autocorrelation"] = np.sum(a * b, axis=1) / np.maximum(
             np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1), 1e-300
         )
-    found["total"] = counts.sum(axis=1)
+    found["total"] = _weighted(counts, design).sum(axis=1)
     return found
 
 
@@ -104,8 +116,8 @@ def _totals_row(bins: Bins, counts: np.ndarray, copies: np.ndarray) -> tuple:
 def check(posterior: Posterior, seed: int) -> pd.DataFrame:
     """Statistics of the data, beside their values in counts simulated from the fit."""
     posterior = posterior.expanded("check()")
-    counts = posterior.design.counts
-    lower = posterior.design.lower
+    design = posterior.design
+    counts = design.counts
     pairs = neighbours(posterior)
     predictors = predictor_bins(posterior.design)
 
@@ -118,9 +130,9 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
         copies = simulate(predictor)
         data = np.broadcast_to(counts, copies.shape)
         return _Replicates(
-            observed=pd.DataFrame(_statistics(data, mean, variance, pairs, lower)),
-            simulated=pd.DataFrame(_statistics(copies, mean, variance, pairs, lower)),
-            totals=[bins.totals(copies) for bins in predictors],
+            observed=pd.DataFrame(_statistics(data, mean, variance, pairs, design)),
+            simulated=pd.DataFrame(_statistics(copies, mean, variance, pairs, design)),
+            totals=[bins.totals(_weighted(copies, design)) for bins in predictors],
         )
 
     batches = in_batches(posterior, seed, replicate)
@@ -133,7 +145,7 @@ def check(posterior: Posterior, seed: int) -> pd.DataFrame:
     }
     for k, bins in enumerate(predictors):
         totals = np.vstack([batch.totals[k] for batch in batches])
-        rows[f"total by {bins.name}"] = _totals_row(bins, counts, totals)
+        rows[f"total by {bins.name}"] = _totals_row(bins, _weighted(counts, design), totals)
     return pd.DataFrame.from_dict(
         rows, "index", columns=["observed", "expected", "low", "high", "p_value", "verdict"]
     )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from countmix.errors import warn
 from countmix.posterior.checks.scores import log_likelihoods
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.predict.prediction import refuse_large
@@ -96,6 +97,11 @@ def to_arviz(posterior: Posterior, log_likelihood: bool, predictive: bool) -> An
             f"to_arviz() needs ArviZ, which the extra 'arviz' installs: {error}"
         ) from error
 
+    if log_likelihood and posterior.robustness:
+        warn(
+            "These draws are robust, and not a posterior, so ArviZ's loo() and waic() do not apply "
+            "to them. Use the results' own loo() or kfold(), and pass log_likelihood=False here."
+        )
     if log_likelihood or predictive:  # ArviZ takes each row for one observation.
         posterior = posterior.expanded("to_arviz(), with log_likelihood or predictive,")
     design = posterior.design

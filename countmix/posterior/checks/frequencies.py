@@ -42,7 +42,8 @@ def count_frequencies(posterior: Posterior, seed: int) -> pd.DataFrame:
     starts = bin_starts(counts, posterior.design.lower)
 
     def tally(values: np.ndarray) -> np.ndarray:
-        return np.bincount(np.searchsorted(starts[1:], values, "right"), minlength=len(starts))
+        bins = np.searchsorted(starts[1:], values, "right")
+        return np.bincount(bins, posterior.design.sampling_weights, len(starts))
 
     simulated = np.vstack(
         in_batches(posterior, seed, lambda predictor: [*map(tally, simulate(predictor))])

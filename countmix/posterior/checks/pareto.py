@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import special
 
 _ROWS_AT_ONCE = 32  # So that the grid of each row's tail stays in the cache.
 _PRIOR_SHAPE = 0.5
@@ -30,10 +31,17 @@ def _fit_pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shrunk, -shape / best
 
 
-def _leave_out(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _leave_out(logs: np.ndarray, scored: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The weights are `exp(-logs)`. They average `exp(scored)`, which by default is `exp(logs)`."""
     draws = logs.shape[1]
     size = int(min(draws / 5, 3 * math.sqrt(draws)))
-    logs = np.sort(logs, axis=1)
+    if scored is None:
+        scored = logs = np.sort(logs, axis=1)
+        log_rest = math.log(draws - size)
+    else:
+        order = np.argsort(logs, axis=1)
+        logs, scored = (np.take_along_axis(each, order, axis=1) for each in (logs, scored))
+        log_rest = special.logsumexp(scored[:, size:] - logs[:, size:], axis=1)
     lowest = logs[:, :1]
     ratios = np.exp(lowest - logs)  # The largest comes first, and is 1.
     tail = ratios[:, size - 1 :: -1]
@@ -45,18 +53,25 @@ def _leave_out(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     varied = logs[:, size - 1] - logs[:, size * 3 // 4] > 1e-9
     is_fitted = (varied & np.isfinite(shape))[:, None]
     smoothed = np.where(is_fitted, np.minimum(quantiles, 1), tail)
-    # Each draw's weight times its likelihood, over the least likelihood, is 1 unless it is smoothed.
-    log_products = np.where(is_fitted, np.log(smoothed) + logs[:, size - 1 :: -1] - lowest, 0.0)
-    log_total = np.logaddexp(np.logaddexp.reduce(log_products, axis=1), math.log(draws - size))
+    log_weights = np.where(is_fitted, np.log(smoothed) - lowest, -logs[:, size - 1 :: -1])
+    log_products = log_weights + scored[:, size - 1 :: -1]
+    log_total = np.logaddexp(np.logaddexp.reduce(log_products, axis=1), log_rest)
     weight = smoothed.sum(axis=1) + ratios[:, size:].sum(axis=1)
     return lowest[:, 0] + log_total - np.log(weight), np.where(varied, shape, 0.0)
 
 
-def leave_out(logs: np.ndarray) -> np.ndarray:
-    """From log likelihoods by (draw, row): each row's held-out log probability, and Pareto shape."""
+def leave_out(logs: np.ndarray, hindsight: np.ndarray | None = None) -> np.ndarray:
+    """From log likelihoods by (draw, row): each row's held-out log probability, and Pareto shape.
+
+    `hindsight` is minus the log importance weights, where that is not the log likelihood.
+    """
     found = np.empty((2, logs.shape[1]))
     with np.errstate(all="ignore"):
         for start in range(0, logs.shape[1], _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            found[:, rows] = _leave_out(np.ascontiguousarray(logs[:, rows].T))
+            own = np.ascontiguousarray(logs[:, rows].T)
+            if hindsight is None:
+                found[:, rows] = _leave_out(own, None)
+            else:
+                found[:, rows] = _leave_out(np.ascontiguousarray(hindsight[:, rows].T), own)
     return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from countmix.posterior.draws.seeds import derived_seed
 from countmix.posterior.predict.prediction import log_mean_probability
 from countmix.posterior.predict.predictor import Predictor
 from countmix.posterior.predict.serial import Conditioned, Observed
+from countmix.posterior.robust.leaving_out import hindsight, with_means_held
 from countmix.sampler.run.chain import Run
 from countmix.sampler.run.parallel import run_tasks
 from countmix.sampler.run.progress import with_bar
@@ -122,6 +124,17 @@ def log_likelihoods(
         yield part, _by_blocks_of_draws(predictor, part)
 
 
+def _robust_hindsights(posterior: Posterior, most_draws: float) -> Iterator[np.ndarray]:
+    """For the rows and draws of `log_likelihoods`."""
+    seed = posterior.run.seed
+    if posterior.design.series:
+        predictor = Observed(posterior, seed).predictor
+    else:
+        predictor = Predictor(posterior, posterior.training, "fitted", seed, most_draws)
+    for rows, logs in log_likelihoods(with_means_held(posterior), most_draws):
+        yield hindsight(predictor, rows, logs)
+
+
 def loo(posterior: Posterior) -> Score:
     """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
     design = posterior.design
@@ -133,9 +146,10 @@ def loo(posterior: Posterior) -> Score:
         raise ValueError("loo() needs at least 100 draws.")
     scores, shapes = np.zeros((2, len(design.counts)))
     most_draws = max(_LOO_VALUES / len(design.counts), _LEAST_LOO_DRAWS)
-    for rows, logs in log_likelihoods(posterior, most_draws):
+    weights = _robust_hindsights(posterior, most_draws) if posterior.robustness else repeat(None)
+    for (rows, logs), own in zip(log_likelihoods(posterior, most_draws), weights, strict=False):
         draws = len(logs)  # Fewer than the fit's, with many rows or levels, or long series.
-        scores[rows], shapes[rows] = leave_out(logs)
+        scores[rows], shapes[rows] = leave_out(logs, own)
     index = design.rows.index
     return Score(
         "loo",
@@ -208,8 +222,12 @@ def _folds(design: Design, k: int, units: np.ndarray | None, seed: int) -> list[
     return folds
 
 
-def _fold_source(design: Design) -> Source:
-    """The rows in use, with any frequencies as numbers that a fold may lower."""
+def _fold_source(posterior: Posterior) -> Source:
+    """The rows in use, with any frequencies as numbers that a fold may lower.
+
+    The folds are robust if the fit is, since the score is of the results at hand.
+    """
+    design = posterior.design
     data = design.rows.data.set_axis(design.rows.index)
     if name := design.options.freq_weights:
         read = design.namespace.columns([design.response, *design.mean_factors, *design.offsets])
@@ -219,7 +237,8 @@ def _fold_source(design: Design) -> Source:
                 "copy of that column as freq_weights."
             )
         data = data.assign(**{name: design.rows.frequency})
-    return replace(design.source, data=data, saved_priors={})
+    options = replace(design.source.options, robust=posterior.robustness is not None)
+    return replace(design.source, data=data, options=options, saved_priors={})
 
 
 def kfold(
@@ -230,7 +249,7 @@ def kfold(
     rows = posterior.design.rows
     units = None if by is None else _units(design, by)
     folds = _folds(design, k, units, seed)
-    source = _fold_source(design)
+    source = _fold_source(posterior)
     tasks = [
         (
             source,

@@ -42,15 +42,15 @@ class Misfit(NamedTuple):
     p_value: float  # The share of simulations whose totals, taken together, are as far out.
 
 
-def _bins(name: str, column: pd.Series, as_levels: bool) -> Bins:
+def _bins(name: str, column: pd.Series, as_levels: bool, halves: bool) -> Bins:
     values = distinct_values(column)
     codes = positions(values, column)
     rows = len(column)
     bin_of_value = np.arange(len(values))
-    if not as_levels and len(values) > _FEW_VALUES:
+    if not as_levels and len(values) > (2 if halves else _FEW_VALUES):
         sizes = np.bincount(codes, minlength=len(values))
         middle_rank = np.cumsum(sizes) - sizes / 2
-        count = np.clip(rows // _ROWS_A_BIN, *_BINS)
+        count = 2 if halves else np.clip(rows // _ROWS_A_BIN, *_BINS)
         bin_of_value = np.unique(middle_rank * count // rows, return_inverse=True)[1]
     starts = np.flatnonzero(np.diff(bin_of_value, prepend=-1))
     ends = np.append(starts[1:], len(values)) - 1
@@ -62,16 +62,16 @@ def _bins(name: str, column: pd.Series, as_levels: bool) -> Bins:
     return Bins(name, labels, sparse.csr_array(ones, shape=(len(labels), rows)))
 
 
-def predictor_bins(design: Design) -> list[Bins]:
-    """For each predictor that varies, and then for the exposure."""
+def predictor_bins(design: Design, halves: bool = False) -> list[Bins]:
+    """For each predictor that varies, and then for the exposure. `halves` cuts numbers only once."""
     data = design.rows.data
     predictors = design.predictors()
     found = [
-        _bins(name, data[name], is_labels and data[name].dtype.kind not in "fmM")
+        _bins(name, data[name], is_labels and data[name].dtype.kind not in "fmM", halves)
         for name, is_labels in predictors.items()
     ]
     name = "the exposure" if "exposure" in predictors else "exposure"
-    found.append(_bins(name, pd.Series(design.exposure), as_levels=False))
+    found.append(_bins(name, pd.Series(design.exposure), False, halves))
     return [bins for bins in found if len(bins.labels) > 1]
 
 

@@ -146,6 +146,8 @@ def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
                 f" The discrete 'dp' for {few(discrete)} mixes slowly; the default "
                 "'dp_mixture' does better."
             )
+        if posterior.robustness and set(bad.index) <= set(posterior.groups["noise"]):
+            advice += " This affects only the shape of predictions, and no robust ratio or mean."
         found.append(f"The chains have not converged for {worst(bad)}. {advice}")
     for k, term in enumerate(design.random):
         if (tail := posterior[f"tail/{k}"].mean()) > HEAVIEST_TAIL:
@@ -163,6 +165,11 @@ def concerns(posterior: Posterior, table: pd.DataFrame) -> list[str]:
         found.append(
             f"{abandoned:.0%} of the coefficients' constrained paths were abandoned, so the chains "
             "may have stood still. Use a longer warmup, or a smaller basis."
+        )
+    if posterior.robustness and not posterior.robustness.is_solved:
+        found.append(
+            "The robust estimate's equations could not be solved, so its ratios may be wrong. "
+            "Simplify the model, or pass robust=False."
         )
     if design.source.legacy:
         found.append(misread_note(design.source))

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 from countmix import limits
@@ -23,12 +22,14 @@ from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.draws.seeds import as_seed
 from countmix.posterior.robust.chains import RobustChains, start_robust
 from countmix.posterior.robust.opinion import second_opinion
+from countmix.posterior.robust.records import Opinion
 from countmix.sampler.random.effects import slots_for
-from countmix.sampler.run.chain import Run
+from countmix.sampler.run.chain import Run, is_surely_held
 from countmix.sampler.run.parallel import sample
 
 _DRAWS = 1000
 _MOST_DRAWS_FOR_ESS = 10_000
+_EARLY_DRAWS, _LEAST_EARLY_LENGTH = 800, 200  # At the first look: in all, and in a chain.
 
 
 def checked_length(draws: int | None, ess: int | None) -> tuple[int, int | None]:
@@ -76,19 +77,6 @@ def _refuse_large(design: Design, arrays: Arrays, run: Run) -> None:
         )
 
 
-def _started(design: Design, arrays: Arrays, run: Run, resources: dict[str, Any]) -> Posterior:
-    _refuse_large(design, arrays, run)
-    raw, paused = sample(merge_repeats(arrays), run, **resources)
-    return replace(report(design, run, raw), paused=paused)
-
-
-def _started_robust(
-    design: Design, assembled: Assembled, run: Run, resources: dict[str, Any]
-) -> Posterior:
-    _refuse_large(design, assembled.arrays, run)
-    return start_robust(design, assembled, run, resources)
-
-
 def _continued(old: Posterior, draws: int, resources: dict[str, Any]) -> Posterior:
     """With `draws` in each chain. It uses up the old chains, unless they are snapshots."""
     assert old.paused
@@ -102,10 +90,12 @@ def _continued(old: Posterior, draws: int, resources: dict[str, Any]) -> Posteri
     return joined(old, replace(new, paused=paused), stride)
 
 
-def _next_length(posterior: Posterior, ess: int, cap: int) -> int | None:
+def _next_length(posterior: Posterior, ess: int | None, cap: int) -> int | None:
     """The draws that each chain should have next; None to stop."""
     assert posterior.paused
     run = posterior.run
+    if ess is None:
+        return cap if run.draws < cap else None
     one_draw = _draw_bytes(posterior.design, posterior.paused.arrays, run.chains)
     cap = min(cap, limits.DRAW_BYTES // one_draw)
     if run.draws >= cap:
@@ -114,23 +104,68 @@ def _next_length(posterior: Posterior, ess: int, cap: int) -> int | None:
     return min(wanted, cap) if wanted > run.draws else None
 
 
-def _sampled(
-    start: Callable[[Run, dict[str, Any]], Posterior],
-    run: Run,
-    ess: int | None,
-    resources: dict[str, Any],
-) -> Posterior:
-    if ess is None:
-        return start(run, resources)
-    resources = resources | {"more_may_follow": True}
-    least = min(stopping.least_draws(ess, run.chains), run.draws)
-    posterior = start(replace(run, draws=least), resources)
-    while draws := _next_length(posterior, ess, run.draws):
-        posterior = _continued(posterior, draws, resources)
-        if posterior.paused and posterior.paused.needs_atoms:
-            del posterior
-            posterior = start(replace(run, draws=draws), resources)
-    return posterior
+class _Fitting:
+    """One request for draws. With `ess`, `run.draws` is a cap."""
+
+    def __init__(
+        self, design: Design, run: Run, ess: int | None, resources: dict[str, Any]
+    ) -> None:
+        self.design = design
+        self.run = run
+        self.ess = ess
+        self.resources = resources if ess is None else resources | {"more_may_follow": True}
+        self.first_length = run.draws
+        if ess is not None:
+            self.first_length = min(stopping.least_draws(ess, run.chains), run.draws)
+
+    @cached_property
+    def assembled(self) -> Assembled:
+        assembled = assemble_in_order(self.design)
+        release_freed(len(self.design.counts))
+        _refuse_large(self.design, assembled.arrays, replace(self.run, draws=self.first_length))
+        return assembled
+
+    def start_posterior(self, draws: int) -> Posterior:
+        run = replace(self.run, draws=draws)
+        raw, paused = sample(merge_repeats(self.assembled.arrays), run, **self.resources)
+        return replace(report(self.design, run, raw), paused=paused)
+
+    def start_robust(self, draws: int) -> Posterior:
+        run = replace(self.run, draws=draws)
+        return start_robust(self.design, self.assembled, run, self.resources)
+
+    def completed(self, fit: Posterior, may_start_again: bool) -> Posterior:
+        """Chains that lack atoms start again, unless the old draws must stay."""
+        start = self.start_robust if fit.robustness else self.start_posterior
+        while draws := _next_length(fit, self.ess, self.run.draws):
+            fit = _continued(fit, draws, self.resources)
+            if may_start_again and fit.paused and fit.paused.needs_atoms:
+                del fit
+                fit = start(draws)
+        return fit
+
+    def robust(self, opinion: Opinion | None) -> Posterior:
+        return replace(self.completed(self.start_robust(self.first_length), True), opinion=opinion)
+
+    def with_opinion(self, posterior: Posterior) -> Posterior:
+        if self.design.zero or not has_log_linear_mean(self.design.family):
+            return posterior
+        return replace(posterior, opinion=second_opinion(posterior, self.assembled))
+
+    def posterior(self) -> Posterior:
+        """If an early look shows that it will be overruled, it is left unfinished."""
+        may_stop = self.design.options.robust == "auto" and not self.design.clusters.doubt
+        may_stop &= is_surely_held(self.assembled.arrays, self.run)
+        early = max(_EARLY_DRAWS // self.run.chains, _LEAST_EARLY_LENGTH)
+        if not may_stop or self.run.draws < 2 * early:
+            return self.with_opinion(self.completed(self.start_posterior(self.first_length), True))
+        begun = self.with_opinion(self.start_posterior(early))
+        return begun if _is_overruled(begun) else self.with_opinion(self.completed(begun, True))
+
+
+def _is_overruled(posterior: Posterior) -> bool:
+    disagrees = posterior.opinion is not None and bool(posterior.opinion.disagreements)
+    return disagrees and posterior.design.options.robust == "auto"
 
 
 def fit_design(design: Design, run: Run, ess: int | None = None, **resources: Any) -> Posterior:
@@ -138,24 +173,23 @@ def fit_design(design: Design, run: Run, ess: int | None = None, **resources: An
 
     `resources` are any of `cores`, `progress` and `executor`.
     """
+    fitting = _Fitting(design, run, ess, resources)
     with one_blas_thread():
-        assembled = assemble_in_order(design)
-        release_freed(len(design.counts))
-        opinion = None
-        if design.options.robust is not True:
-            posterior = _sampled(partial(_started, design, assembled.arrays), run, ess, resources)
-            if design.zero or not has_log_linear_mean(design.family):
-                return posterior
-            opinion = second_opinion(posterior, assembled)
-            if design.options.robust is False or not opinion.disagreements:
-                return replace(posterior, opinion=opinion)
-            del posterior  # Before its successor takes as much memory.
-        robust = _sampled(partial(_started_robust, design, assembled), run, ess, resources)
-        return replace(robust, opinion=opinion)
+        if design.options.robust is True:
+            return fitting.robust(None)
+        posterior = fitting.posterior()
+        if not _is_overruled(posterior):
+            return posterior
+        opinion = posterior.opinion
+        del posterior  # Before its successor takes as much memory.
+        return fitting.robust(opinion)
 
 
 def extended(posterior: Posterior, draws: int, ess: int | None, **resources: Any) -> Posterior:
-    """With `draws` more in each chain, or with `ess` at most so many. The old draws all stay."""
+    """With `draws` more in each chain, or with `ess` at most so many.
+
+    The old draws all stay, unless the second opinion overrules the longer posterior.
+    """
     run = posterior.run
     total = run.draws + draws
     if posterior.paused is None:
@@ -165,11 +199,10 @@ def extended(posterior: Posterior, draws: int, ess: int | None, **resources: Any
             f"be extended. Run it again, with .model.fit({length}, warmup={run.warmup}, "
             f"chains={run.chains}, thin={run.thin}, seed={run.seed})."
         )
-    posterior = replace(posterior, paused=posterior.paused.snapshots())
+    fitting = _Fitting(posterior.design, replace(run, draws=total), ess, resources)
     with one_blas_thread():
-        if ess is None:
-            return _continued(posterior, total, resources)
-        resources["more_may_follow"] = True
-        while length_now := _next_length(posterior, ess, total):
-            posterior = _continued(posterior, length_now, resources)
-        return posterior
+        longer = fitting.completed(replace(posterior, paused=posterior.paused.snapshots()), False)
+        if longer.robustness:
+            return longer
+        longer = fitting.with_opinion(longer)
+        return fitting.robust(longer.opinion) if _is_overruled(longer) else longer

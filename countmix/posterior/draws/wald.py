@@ -45,6 +45,24 @@ def _too_few(df: float, size: int, effective: float) -> Test | None:
     return Test(math.nan, df, math.nan, f"it needs {_DRAWS_A_DEGREE * size} effective draws")
 
 
+def _tested(statistic: float, rank: int, df: float, degrees: float | None, note: str = "") -> Test:
+    """Chi-squared on `rank`; or, if the draws are t on `degrees`, by Hotelling's T squared.
+
+    A sandwich is itself an estimate, and from few clusters it is small in some direction by chance.
+    """
+    if not degrees:
+        return Test(statistic, df, special.chdtrc(rank, statistic), note)
+    if rank > degrees / 2:
+        return Test(math.nan, df, math.nan, f"a robust test of it needs {2 * rank + 1} clusters")
+    left = degrees - rank + 1
+    ratio = statistic / (degrees - 2) * left / rank
+    return Test(statistic, df, special.fdtrc(rank, left, ratio), note)
+
+
+def _degrees(posterior: Posterior) -> float | None:
+    return posterior.robustness.degrees_of_freedom if posterior.robustness else None
+
+
 def _context(term: Term, linear: Linear) -> str:
     """The other predictors of the interactions that contain a term."""
     others = [
@@ -57,7 +75,9 @@ def _context(term: Term, linear: Linear) -> str:
     return f"at the reference or zero of {', '.join(dict.fromkeys(others))}" if others else ""
 
 
-def fixed_tests(linear: Linear, draws: np.ndarray, effective: float) -> dict[str, Test]:
+def fixed_tests(
+    linear: Linear, draws: np.ndarray, effective: float, degrees: float | None = None
+) -> dict[str, Test]:
     """That all of each term's printed coefficients are zero."""
     owner = np.array(linear.owner, int)[linear.kept]
     found = {}
@@ -67,7 +87,7 @@ def fixed_tests(linear: Linear, draws: np.ndarray, effective: float) -> dict[str
         test = _too_few(df, df, effective)
         if not test:
             statistic = _quadratic_form(own, effective)
-            test = Test(statistic, df, special.chdtrc(df, statistic), _context(term, linear))
+            test = _tested(statistic, df, df, degrees, _context(term, linear))
         found[term_name(term) if term else "Intercept"] = test
     return found
 
@@ -131,8 +151,12 @@ def smooth_test(posterior: Posterior, k: int, effective: float) -> Test:
     if block.order:
         return Test(math.nan, math.nan, math.nan, "a monotone curve cannot be flat")
     draws = posterior["coefficients"][:, design.blocks[k]].reshape(-1, smooth.copies, smooth.size)
-    some = posterior.some_draws(np.clip(_WHITENING_OPERATIONS / smooth.size**3, *_WHITENED_DRAWS))
-    degrees = effective_degrees(block, posterior[f"hyper/{k}"][some], draws[some])
+    if posterior.robustness:
+        degrees = np.array(posterior.robustness.smooth_degrees[k])
+    else:
+        most = np.clip(_WHITENING_OPERATIONS / smooth.size**3, *_WHITENED_DRAWS)
+        some = posterior.some_draws(most)
+        degrees = effective_degrees(block, posterior[f"hyper/{k}"][some], draws[some])
     if (weights := smooth.level_weights()) is not None:  # A level that was moved out counts as 1.
         degrees -= np.abs(draws @ weights).max(axis=0) < 1e-9
     degrees = np.clip(degrees, _carried_shapes(design, k), smooth.size)
@@ -142,7 +166,7 @@ def smooth_test(posterior: Posterior, k: int, effective: float) -> Test:
     shapes = [_leading_shapes(design, k, c, draws[:, c], rank) for c, rank in enumerate(ranks)]
     statistic = sum(_quadratic_form(own, effective) for own in shapes if own.size)
     rank = sum(own.shape[1] for own in shapes)
-    return Test(statistic, degrees.sum(), special.chdtrc(rank, statistic))
+    return _tested(statistic, rank, degrees.sum(), _degrees(posterior))
 
 
 def effective_draws(posterior: Posterior, watched: pd.DataFrame) -> float:
@@ -168,7 +192,8 @@ def wald_tests(posterior: Posterior, watched: pd.DataFrame) -> pd.DataFrame:
     design = posterior.design
     fixed = posterior["coefficients"][:, design.columns - len(design.fixed.names) :]
     effective = effective_draws(posterior, watched)
-    tests = fixed_tests(design.fixed.linear, fixed, effective) | smooth_tests(posterior, watched)
+    tests = fixed_tests(design.fixed.linear, fixed, effective, _degrees(posterior))
+    tests |= smooth_tests(posterior, watched)
     if design.zero:
         own = fixed_tests(design.zero.fixed.linear, posterior["zero/coefficients"], effective)
         tests |= {f"zero({name})": test for name, test in own.items()}

@@ -272,7 +272,7 @@ def average_effects(
     notes: list[str] = []
     missing: list[str] = []
     for key, members in groups.items() if settings else ():
-        frequency = None if design.rows.frequency is None else design.rows.frequency[members]
+        frequency = None if design.weights is None else design.weights[members]
         if len(members) > MOST_ROWS:
             order_by = np.array([design.exposure, design.counts])[:, members]
             members = members[spread_sample(order_by, MOST_ROWS, frequency)]

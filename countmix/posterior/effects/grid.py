@@ -64,8 +64,8 @@ def spaced(column: pd.Series, points: int, fill: bool) -> pd.Index:
 
 def _typical(design: Design, name: str) -> Any:
     rows = design.rows
-    if rows.frequency is not None and not table.is_time(rows.data[name]):
-        return np.average(rows.data[name], weights=rows.frequency)
+    if design.weights is not None and not table.is_time(rows.data[name]):
+        return np.average(rows.data[name], weights=design.weights)
     column = rows.data[name].iloc[rows.repeats]
     return (
         column.sort_values().iloc[len(column) // 2]
@@ -163,7 +163,7 @@ class Grid:
         chosen = self._chosen_groups()
         kept_groups = [name for name in design.group_columns() if name not in chosen]
         varied = dict.fromkeys([*(kept_groups if self._uses_groups else []), *averaged])
-        others, weights = self._others(data[list(varied)], design.rows.frequency)
+        others, weights = self._others(data[list(varied)], design.weights)
         size = int(np.prod(self.shape, dtype=float))
         if size * len(others) > _MOST_ROWS:
             raise DataError(
@@ -187,7 +187,7 @@ class Grid:
         """Rounding and dispersion depend on exposure, so stay at a usual one and divide by it."""
         design = self._design
         if not self._exposures:
-            usual = np.exp(np.average(np.log(design.exposure), weights=design.rows.frequency))
+            usual = np.exp(np.average(np.log(design.exposure), weights=design.weights))
             return np.full(len(settings), usual)
         parts = settings[self._exposures].copy()
         for name in design.namespace.columns(design.offsets):

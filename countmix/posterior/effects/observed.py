@@ -101,7 +101,7 @@ def _pool(
     for name in [*by, *grid.terms]:
         places[name] = _places(grid, name, data[name])
     places = places.dropna()
-    occurred = np.ones(len(data)) if design.rows.frequency is None else design.rows.frequency
+    occurred = np.ones(len(data)) if design.weights is None else design.weights
     frequency = pd.Series(occurred).loc[places.index]
     if cumulative:
         places = places.round()

@@ -93,7 +93,7 @@ class Adjustment:
     def _coefficients(self, poisson: Posterior, rng: np.random.Generator) -> np.ndarray:
         """b'. The equations estimate the population's mean rate, and the intercept is what is left."""
         old = self._reporter.standardised(poisson["coefficients"])
-        variates = _variates(rng, *old.shape, self.degrees_of_freedom)
+        variates = _variates(rng, len(old), len(self._centre), self.degrees_of_freedom)
         new = self._centre + variates @ self._of_variates + (old - self._centre) @ self._of_poisson
         for k, assumed in self._log_mean_ratios.items():
             new -= np.outer(log_mean_ratios(poisson, k, slice(None)) - assumed, self._level)

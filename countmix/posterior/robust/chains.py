@@ -7,6 +7,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +35,7 @@ from countmix.sandwich.penalties import rough_scales
 
 _OF_SHAPE, _OF_VARIATES = (2**32, 0), (2**32, 1)  # Paths of seeds, apart from those of folds.
 _LEAST_LOG_MEAN = -25.0
+_SHAPE_WARMUP = 0.7
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,9 @@ def _generator(run: Run, first: int) -> np.random.Generator:
 
 
 def _shape_run(run: Run) -> Run:
-    return replace(run, seed=derived_seed(run.seed, *_OF_SHAPE))
+    """With no mean to find, a shorter warm-up serves."""
+    warmup = math.ceil(_SHAPE_WARMUP * run.warmup)
+    return replace(run, warmup=warmup, seed=derived_seed(run.seed, *_OF_SHAPE))
 
 
 def _with_shape(robust: Posterior, raw: Draws) -> Posterior:

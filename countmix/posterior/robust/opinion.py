@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -28,10 +29,10 @@ from countmix.posterior.robust.records import QUANTILES, Disagreement, Opinion
 _APART = 1.0  # Standard errors between the two estimates.
 _GROSSLY_APART = 2.5
 _WIDER = 1.25  # The robust standard error over the posterior sd.
-_NOISE_OF_WIDTH = 1.0  # That ratio must also pass this many of its own standard errors.
 _LEVEL_SLACK = 2.0  # The overall rate is no ratio, so it is allowed this many times as much.
 _FEWEST_DEGREES = 8.0
 _MOST_MODELLED = 0.5  # Of a combination's working variance.
+_MOST_THIN = 0.2  # The share of rows that have hardly an event near them.
 _FEWEST_DRAWS = 100
 _PROBES = 6  # On each curve or surface, for each of its axes.
 _KEPT = 3
@@ -52,7 +53,10 @@ def _slopes(design: Design) -> Iterator[_Contrast]:
 
 
 def _curves(design: Design, order: np.ndarray) -> Iterator[_Contrast]:
-    """Each curve at a few rows, against its average. The equations know of no monotone one."""
+    """Each curve at a few rows with events, against its average there.
+
+    A monotone curve is left out, as the equations do not constrain it.
+    """
     data = design.rows.data
     for smooth, basis, block in zip(design.smooths, design.bases, design.blocks, strict=True):
         if smooth.block(design.priors, design.family.scale).order:
@@ -62,7 +66,9 @@ def _curves(design: Design, order: np.ndarray) -> Iterator[_Contrast]:
         along = order[np.argsort((basis @ np.arange(basis.shape[1]))[order], kind="stable")]
         probes = _PROBES * len(smooth.axes)
         for copy in range(smooth.copies):
-            rows = along[level[along] == copy]
+            rows = along[(level[along] == copy) & (design.counts[along] > 0)]
+            if not len(rows):
+                continue
             average = basis[rows].mean(axis=0)
             for row in rows[((np.arange(probes) + 0.5) / probes * len(rows)).astype(int)]:
                 weights = np.zeros(design.columns)
@@ -81,7 +87,7 @@ def _level(estimate: Estimate, reporter: Reporter) -> _Contrast:
 
 def _allowance(count: int) -> float:
     """How much further the largest of so many normal values reaches than one does."""
-    return float(special.ndtri(0.005 / count) / special.ndtri(0.005))
+    return float(special.ndtri(0.025 / count) / special.ndtri(0.025))
 
 
 def second_opinion(posterior: Posterior, assembled: Assembled) -> Opinion:
@@ -100,6 +106,8 @@ def second_opinion(posterior: Posterior, assembled: Assembled) -> Opinion:
         return Opinion([], 0, "its equations are singular")
     if not estimate.solution.is_solved:
         return Opinion([], 0, "its equations could not be solved")
+    if np.average(estimate.sandwich.is_thin, weights=setting.problem.weight) > _MOST_THIN:
+        return Opinion([], 0, "many rows lie in cells or stretches of zeros")
     return _compared(posterior, estimate, assembled.order)
 
 
@@ -130,7 +138,6 @@ class _Sandwiched(NamedTuple):
 
     centre: np.ndarray
     error: np.ndarray
-    degrees: np.ndarray
     is_trusted: np.ndarray
 
 
@@ -142,7 +149,7 @@ def _sandwiched(estimate: Estimate, standardised: np.ndarray) -> _Sandwiched:
     degrees = estimate.sandwich.degrees_of_freedom(way, standardised)
     is_trusted = degrees >= _FEWEST_DEGREES
     is_trusted &= modelled < _MOST_MODELLED * np.sum(whitened**2, axis=1)
-    return _Sandwiched(standardised @ estimate.solution.coefficients, error, degrees, is_trusted)
+    return _Sandwiched(standardised @ estimate.solution.coefficients, error, is_trusted)
 
 
 def _compared(posterior: Posterior, estimate: Estimate, order: np.ndarray) -> Opinion:
@@ -159,8 +166,7 @@ def _compared(posterior: Posterior, estimate: Estimate, order: np.ndarray) -> Op
     slack = np.full(len(contrasts), _allowance(max(second.is_trusted[:level].sum(), 1)))
     slack[level] *= _LEVEL_SLACK if ratios else 1.0
     apart = np.abs(draws.mean(axis=0) - second.centre) / np.maximum(second.error, spread) / slack
-    noise = _NOISE_OF_WIDTH / np.sqrt(2 * np.maximum(second.degrees, 1))
-    wider = np.log(np.maximum(second.error / spread, 1)) / np.maximum(math.log(_WIDER), noise)
+    wider = np.log(np.maximum(second.error / spread, 1)) / math.log(_WIDER)
     excess = np.where(second.is_trusted, np.maximum(apart / _APART, wider / slack), 0.0)
     is_gross = second.is_trusted & (apart > _GROSSLY_APART)
 
@@ -180,9 +186,10 @@ def _compared(posterior: Posterior, estimate: Estimate, order: np.ndarray) -> Op
     if not found and second.is_trusted[level]:
         of_total = _of_total(posterior, estimate, reporter, second.error[level])
         found = [of_total] if of_total else []
-    left_out = [own.term for own, ok in zip(ratios, second.is_trusted, strict=False) if not ok]
+    trusted = {own.term for own in compress(ratios, second.is_trusted)}
+    left_out = [own.term for own in ratios if own.term not in trusted]
     judged = int(second.is_trusted.sum())
     if not judged:
-        return Opinion([], 0, "too few groups, rows or events bear on each term")
+        return Opinion([], 0, "the residuals say too little about each term")
     names = few(dict.fromkeys(left_out), 3)
-    return Opinion(found, judged, names and f"too few groups, rows or events bear on {names}")
+    return Opinion(found, judged, names and f"the residuals say too little about {names}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,3 +38,12 @@ class Robustness:
     smooth_degrees: list[list[float]]  # By smooth and copy.
     sway: np.ndarray  # By row: how far its own count moves its log mean, per unit of y - mu.
     is_solved: bool
+
+
+def as_ratio(quantiles: Sequence[float]) -> str:
+    """From `QUANTILES` of a log ratio to text such as "0.52 (0.41, 0.66)"."""
+    width = max(quantiles[2] - quantiles[1], 1e-12)
+    digits = int(np.clip(np.ceil(-np.log10(width)) + 2, 3, 12))  # Enough to tell the ends apart.
+    values = np.exp(np.clip(quantiles, -700, 700))
+    middle, low, high = (f"{x:,.0f}" if 1e3 <= x < 1e15 else f"{x:#.{digits}g}" for x in values)
+    return f"{middle.rstrip('.')} ({low.rstrip('.')}, {high.rstrip('.')})"

@@ -133,9 +133,14 @@ def _going_on(
     return chain, chain.draw(run, report)
 
 
+def is_surely_held(arrays: Arrays, run: Run) -> bool:
+    """Whether the chains are small enough to be kept after any stretch of sampling."""
+    return run.chains * len(arrays.cell) < _ROWS_TO_MEASURE
+
+
 def _is_too_large(chain: Chain, arrays: Arrays, run: Run) -> bool:
     """Whether so many chains of this size are more than results should hold."""
-    if run.chains * len(arrays.cell) < _ROWS_TO_MEASURE:
+    if is_surely_held(arrays, run):
         return False
     return run.chains * Snapshot.of(chain, arrays).size > _MOST_HELD_BYTES
 

@@ -5,6 +5,7 @@ import warnings
 import weakref
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -16,9 +17,10 @@ from countmix import limits
 from countmix.sampler.random import effects
 from countmix.sampler.run import chain, paused, record
 from countmix.sampler.run.snapshot import Snapshot
-from tests.conftest import short_fit
+from tests import conftest
 
 FORMULA = "seizures ~ period + (1|subject)"
+short_fit = partial(conftest.short_fit, robust=False)  # tests/posterior/robust extends the others.
 BRIEF = {"warmup": 40, "draws": 30}
 
 
