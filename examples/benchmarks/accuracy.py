@@ -79,7 +79,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="data set")
     parser.add_argument("--quick", action="store_true", help="one data set and short chains")
-    parser.add_argument("--link", default="log", choices=["log", "latent"])
+    parser.add_argument("--link", choices=["log", "latent"], help="naming it keeps the posterior")
     parser.add_argument("--refit-peer", action="store_true", help="needs R with glmmTMB")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in CASES]:

@@ -92,7 +92,8 @@ def test_folds_share_out_each_rows_observations(fits):
 
 @pytest.mark.filterwarnings("ignore::countmix.ConvergenceWarning")
 def test_kfold_agrees_with_loo():
-    fit = model_of("y ~ f", family="poisson").fit(draws=200, warmup=100, chains=1, seed=1)
+    with pytest.warns(cm.DataWarning, match="overdispersion"):
+        fit = model_of("y ~ f", family="poisson").fit(draws=200, warmup=100, chains=1, seed=1)
     # Three coefficients cost about 3 in either score, and folds add noise of about 1.
     assert fit.kfold(4, cores=1).elpd == pytest.approx(fit.loo().elpd, abs=5)
 

@@ -91,7 +91,8 @@ def test_a_zero_part_has_its_own_rows():
 
 def test_there_is_no_test_without_enough_draws_or_for_a_monotone_curve():
     formula = "y ~ C(g) + bs(x, monotone='increasing')"
-    found = short_fit(formula, simulated(2), family="poisson", draws=60).wald_test_terms()
+    with pytest.warns(cm.DataWarning, match="overdispersion"):
+        found = short_fit(formula, simulated(2), family="poisson", draws=60).wald_test_terms()
     assert found.pvalue[["C(g)", "bs(x)"]].isna().all()
     assert "290 effective draws" in found.note["C(g)"]
     assert "monotone" in found.note["bs(x)"]

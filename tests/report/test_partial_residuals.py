@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import countmix as cm
 from tests.conftest import short_fit
 
 
@@ -59,7 +60,8 @@ def test_a_poisson_point_is_the_curve_times_observed_over_fitted():
 
 
 def test_points_show_a_wrong_shape():
-    (axes,) = fitted("y ~ I(x > 2) + z + (1|g)", family="poisson").plot(term="x").axes
+    with pytest.warns(cm.DataWarning, match="add up to"):
+        (axes,) = fitted("y ~ I(x > 2) + z + (1|g)", family="poisson").plot(term="x").axes
     ratios = points_over_curve(axes)[1]
     assert ratios[0] > 1.1 > 0.95 > ratios[-1]
 
@@ -79,7 +81,8 @@ def test_binned_unsorted_and_cumulative_points():
 
 
 def test_the_default_shows_linear_predictors_beside_a_smooth():
-    figure = fitted("y ~ x + bs(z) + f", family="poisson").plot()
+    with pytest.warns(cm.DataWarning, match="overdispersion"):
+        figure = fitted("y ~ x + bs(z) + f", family="poisson").plot()
     assert [axes.get_xlabel() for axes in figure.axes] == ["z", "x", "f"]
     assert len(figure.legends) == 1
 
