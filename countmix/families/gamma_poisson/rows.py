@@ -49,7 +49,7 @@ def scratch_for(inputs: Inputs) -> Scratch:
     distinct = len(inputs.counts)
     rows = len(inputs.log_mean)
     return Scratch(
-        log_counts=np.log(np.maximum(inputs.counts, 1.0)),
+        log_counts=np.log(np.where(inputs.counts > 0, inputs.counts, 1.0)),
         wider=np.zeros(distinct),
         wider_slope=np.zeros(distinct),
         row_count=np.zeros(rows),

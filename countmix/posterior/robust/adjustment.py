@@ -3,9 +3,11 @@
 In the whitened units of `sandwich.covariance`, with M the sandwich and B the modelled part, a draw b
 of the coefficients becomes
 
-    b' = estimate + sqrt(M) t + sqrt(B) (b - estimate),
+    b' = estimate + B (mean - estimate) + sqrt(B) (b - mean) + sqrt(M) t,
 
-where t is a new multivariate t variate. So b' has the covariance M + B. Where the residuals speak, it
+where `mean` is that of b, and t is a new multivariate t variate.
+
+So b' has the covariance M + B. Where the residuals speak, it
 is the sandwich's draw; where only the model does, as in a cell of zeros, it is the Poisson draw with
 its skewness. The levels' effects follow, as `u' = u - F (b' - b)`.
 """
@@ -55,9 +57,9 @@ def _variates(rng: np.random.Generator, draws: int, size: int, degrees: float | 
 
 
 class Adjustment:
-    """It is fixed by a run's first draws, so that more can be added to those."""
+    """It is fixed by a run's first draws, `poisson`, so that more can be added to those."""
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: Estimate, poisson: Posterior) -> None:
         design = estimate.setting.design
         solution = estimate.solution
         whitener = estimate.sandwich.whitener
@@ -65,11 +67,12 @@ class Adjustment:
         if design.options.cov_type is None:
             self.degrees_of_freedom = float(max(design.clusters.count - 1, _FEWEST_DEGREES))
         self._reporter = Reporter(design)
-        self._centre = solution.coefficients
         self._of_variates = _root(estimate.covariance.sandwich) @ whitener.T
-        self._of_poisson = (
-            solution.linear.root @ _root(estimate.covariance.modelled, 1) @ whitener.T
-        )
+        modelled_root = _root(estimate.covariance.modelled, largest=1)
+        self._of_poisson = solution.linear.root @ modelled_root @ whitener.T
+        self._poisson_mean = self._reporter.standardised(poisson["coefficients"]).mean(axis=0)
+        gap = self._poisson_mean - solution.coefficients
+        self._centre = solution.coefficients + gap @ self._of_poisson @ self._of_poisson
         self._following = [solution.linear.following[own.places] for own in solution.factors]
         self._ordered = [
             (copy, block.order > 0)
@@ -92,11 +95,12 @@ class Adjustment:
 
     def _coefficients(self, poisson: Posterior, rng: np.random.Generator) -> np.ndarray:
         """b'. The equations estimate the population's mean rate, and the intercept is what is left."""
-        old = self._reporter.standardised(poisson["coefficients"])
-        variates = _variates(rng, len(old), len(self._centre), self.degrees_of_freedom)
-        new = self._centre + variates @ self._of_variates + (old - self._centre) @ self._of_poisson
+        deviations = self._reporter.standardised(poisson["coefficients"]) - self._poisson_mean
+        variates = _variates(rng, len(poisson), len(self._centre), self.degrees_of_freedom)
+        new = self._centre + variates @ self._of_variates + deviations @ self._of_poisson
         for k, assumed in self._log_mean_ratios.items():
-            new -= np.outer(log_mean_ratios(poisson, k, slice(None)) - assumed, self._level)
+            drawn = log_mean_ratios(poisson, k, np.arange(len(poisson)))
+            new -= np.outer(drawn - assumed, self._level)
         for copy, rises in self._ordered:
             for draw in new:
                 draw[copy] = optimize.isotonic_regression(draw[copy], increasing=rises).x
@@ -111,19 +115,29 @@ class Adjustment:
                 moves = (change[part] @ following.T).reshape(effects[part].shape)
                 effects[part] -= moves @ poisson.design.random[k].transform.T
 
-    def apply(self, poisson: Posterior, rng: np.random.Generator) -> Posterior:
-        """Takes over the Poisson draws' effects.
+    def _add_up(self, robust: Posterior) -> None:
+        """Shift every log mean, so that the expected counts add up to the estimate's.
 
-        An average of exp over symmetric draws exceeds exp at their centre. So the intercept is
-        lowered, by about half its variance, until the expected counts add up.
+        An average of exp over symmetric draws exceeds exp at their centre, so the shift is about minus
+        half a variance. Random intercepts take it if they can, which spares the population's mean.
         """
-        new = self._coefficients(poisson, rng)
-        self._follow(poisson, new)
-        arrays = poisson.arrays | {"coefficients": self._reporter.reported(new)}
-        robust = replace(poisson, arrays=arrays)
         if self._shift is None:
             chunks = self._log_means.in_chunks(robust)
-            totals = [exponentials(part) @ self._weight for part in chunks]
-            self._shift = math.log(self._total / tamed(np.concatenate(totals)).mean())
-        arrays["coefficients"] += self._shift * self._reporter.reported(self._level[None])
+            totals = np.concatenate([exponentials(part) @ self._weight for part in chunks])
+            self._shift = math.log(self._total / tamed(np.minimum(totals, 1e300)).mean())
+        if self._log_mean_ratios:
+            k = min(self._log_mean_ratios)
+            robust.arrays[f"effects/{k}"] += self._shift * robust.design.random[k].transform[:, 0]
+        else:
+            robust.arrays["coefficients"] += self._shift * self._reporter.reported(
+                self._level[None]
+            )
+
+    def apply(self, poisson: Posterior, rng: np.random.Generator) -> Posterior:
+        """Takes over the Poisson draws' effects."""
+        new = self._coefficients(poisson, rng)
+        self._follow(poisson, new)
+        coefficients = self._reporter.reported(new)
+        robust = replace(poisson, arrays=poisson.arrays | {"coefficients": coefficients})
+        self._add_up(robust)
         return robust

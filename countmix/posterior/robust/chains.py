@@ -94,26 +94,31 @@ def _with_shape(robust: Posterior, raw: Draws) -> Posterior:
     return replace(robust, arrays=robust.arrays | report_parameters(robust.design, raw))
 
 
+def _frequency(problem: Problem) -> np.ndarray | None:
+    weighted = problem.sampling_weights is not None
+    return problem.weight if weighted else problem.arrays.residual.frequency
+
+
 def _tempered_poisson(problem: Problem, tempering: float) -> Arrays:
-    """Independent Poisson counts, each of which counts for `w / tempering` observations."""
+    """Dividing counts and means by a number divides the Poisson log likelihood by it."""
     residual = problem.arrays.residual
     poisson = replace(
         residual,
+        counts=residual.counts / tempering,
+        exposure=residual.exposure / tempering,
         family=plain_poisson(residual.counts, residual.exposure),
         dispersion=np.zeros((len(residual.counts), 0)),
         lags=None,
         densities={},
-        frequency=problem.weight / tempering,
+        frequency=_frequency(problem),
     )
     return merge_repeats(replace(problem.arrays, residual=poisson))
 
 
 def _held_at(problem: Problem, log_mean: np.ndarray) -> Arrays:
     """The model's own family, with nothing left to fit of the mean."""
-    residual = problem.arrays.residual
-    held = replace(residual, exposure=np.exp(np.maximum(log_mean, _LEAST_LOG_MEAN)))
-    if problem.sampling_weights is not None:
-        held = replace(held, frequency=problem.weight)
+    mean = np.exp(np.maximum(log_mean, _LEAST_LOG_MEAN))
+    held = replace(problem.arrays.residual, exposure=mean, frequency=_frequency(problem))
     arrays = Arrays(
         cells=sparse.csr_array((1, 0)),
         cell=np.zeros(len(log_mean), np.int64),
@@ -146,7 +151,7 @@ def start_robust(
             "terms, look for a count that dwarfs all others, or pass robust=False."
         ) from error
     of_poisson = log_means.summary(poisson)
-    adjustment = Adjustment(estimate)
+    adjustment = Adjustment(estimate, poisson)
     robust = adjustment.apply(poisson, _generator(run, 0))
 
     of_shape, shape = raw, None

@@ -11,6 +11,7 @@ from countmix.design.assemble import Assembled
 from countmix.design.design import Design
 from countmix.design.repeats import merge_repeats
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.predict.population import Population
 from countmix.sandwich.covariance import Covariance, Sandwich
 from countmix.sandwich.equations import Problem, solve
 from countmix.sandwich.penalties import Effects, Scales, has_intercept
@@ -37,12 +38,11 @@ def setting_of(design: Design, assembled: Assembled) -> Setting:
     return Setting(design, Problem(arrays, weights, design.fixed.prior_root(design.priors)), ways)
 
 
-def log_mean_ratios(posterior: Posterior, k: int, draws: np.ndarray | slice) -> np.ndarray:
+def log_mean_ratios(posterior: Posterior, k: int, draws: np.ndarray) -> np.ndarray:
     """`log E exp(u[0])` at some draws, for factor k's first effect on the sampler's columns."""
-    first = np.linalg.inv(posterior.design.random[k].transform)[0]
-    atoms = posterior[f"atoms/{k}"][draws] @ first
-    variance = np.sum((first @ posterior[f"spread/{k}"][draws]) ** 2, axis=1)
-    return special.logsumexp(atoms, axis=1, b=posterior[f"weights/{k}"][draws]) + variance / 2
+    first = np.linalg.inv(posterior.design.random[k].transform)[:1]
+    effect = Population(posterior, k, draws).mixture(first)
+    return special.logsumexp(effect.mean + effect.variance / 2, axis=2, b=effect.weight)[:, 0]
 
 
 def scales_of(posterior: Posterior, setting: Setting) -> Scales:

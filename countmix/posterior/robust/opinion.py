@@ -165,7 +165,10 @@ def _compared(posterior: Posterior, estimate: Estimate, order: np.ndarray) -> Op
 
     slack = np.full(len(contrasts), _allowance(max(second.is_trusted[:level].sum(), 1)))
     slack[level] *= _LEVEL_SLACK if ratios else 1.0
-    apart = np.abs(draws.mean(axis=0) - second.centre) / np.maximum(second.error, spread) / slack
+    unit = np.clip(
+        spread, second.error, _WIDER * second.error
+    )  # A sandwich can be small by chance.
+    apart = np.abs(draws.mean(axis=0) - second.centre) / unit / slack
     wider = np.log(np.maximum(second.error / spread, 1)) / math.log(_WIDER)
     excess = np.where(second.is_trusted, np.maximum(apart / _APART, wider / slack), 0.0)
     is_gross = second.is_trusted & (apart > _GROSSLY_APART)
