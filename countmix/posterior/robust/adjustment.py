@@ -23,7 +23,6 @@ from scipy import linalg, optimize
 from countmix.design.clusters import FEWEST_CLUSTERS
 from countmix.native.numerics.exponentials import exponentials
 from countmix.posterior.draws.centring import Reporter
-from countmix.posterior.draws.intervals import tamed
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.robust.estimate import Estimate, log_mean_ratios
 from countmix.posterior.robust.log_means import LogMeans
@@ -32,6 +31,7 @@ from countmix.sandwich.penalties import has_intercept
 _FEWEST_DEGREES = 3  # With fewer, t has no variance.
 _DRAWS_A_COEFFICIENT = 10  # With so many, the variates are given exactly their mean and covariance.
 _DRAWS_AT_ONCE = 32
+_MOST_INFLATION = 1.5
 
 
 def _root(matrix: np.ndarray, largest: float = math.inf) -> np.ndarray:
@@ -89,6 +89,7 @@ class Adjustment:
             if has_intercept(own.grouping) and own.grouping.levels >= FEWEST_CLUSTERS
         }
         self._log_means = LogMeans(solution.problem.arrays, self._reporter)
+        self._poisson_variance = self._log_means.summary(poisson).variance
         self._weight = solution.problem.weight
         self._total = self._weight @ solution.mean
         self._shift: float | None = None
@@ -119,12 +120,15 @@ class Adjustment:
         """Shift every log mean, so that the expected counts add up to the estimate's.
 
         An average of exp over symmetric draws exceeds exp at their centre, so the shift is about minus
-        half a variance. Random intercepts take it if they can, which spares the population's mean.
+        half a variance. Random intercepts take it if they can, which spares the population's mean. A
+        row that is far out in the predictors can have a huge variance, which the rest must not pay for.
         """
         if self._shift is None:
-            chunks = self._log_means.in_chunks(robust)
-            totals = np.concatenate([exponentials(part) @ self._weight for part in chunks])
-            self._shift = math.log(self._total / tamed(np.minimum(totals, 1e300)).mean())
+            rows = self._log_means.summary(robust, most_draws=math.inf)
+            highest = _MOST_INFLATION * exponentials(rows.mean + self._poisson_variance / 2)
+            self._shift = math.log(
+                self._total / (self._weight @ np.minimum(rows.expected, highest))
+            )
         if self._log_mean_ratios:
             k = min(self._log_mean_ratios)
             robust.arrays[f"effects/{k}"] += self._shift * robust.design.random[k].transform[:, 0]

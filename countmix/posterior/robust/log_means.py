@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import Arrays
+from countmix.native.numerics.exponentials import exponentials
 from countmix.posterior.draws.centring import Reporter
 from countmix.posterior.draws.posterior import Posterior
 
@@ -22,6 +23,7 @@ class Summary(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     one_draw: np.ndarray
+    expected: np.ndarray  # The mean of exp.
 
 
 class LogMeans:
@@ -51,13 +53,14 @@ class LogMeans:
         chunks = min(len(draws) * rows // _VALUES_AT_ONCE + 1, len(draws))
         return (self._at(posterior, part) for part in np.array_split(draws, chunks))
 
-    def summary(self, posterior: Posterior) -> Summary:
-        """Over a few hundred draws."""
-        total, squares = np.zeros((2, len(self._arrays.cell)))
-        count = 0
-        for part in self.in_chunks(posterior, 2 * _FEWEST_DRAWS):
+    def summary(self, posterior: Posterior, most_draws: float = 2 * _FEWEST_DRAWS) -> Summary:
+        """Each row's moments."""
+        total, squares, counts = np.zeros((3, len(self._arrays.cell)))
+        draws = 0
+        for part in self.in_chunks(posterior, most_draws):
             total += part.sum(axis=0)
             squares += np.sum(part**2, axis=0)
-            count += len(part)
-        mean = total / count
-        return Summary(mean, np.maximum(squares / count - mean**2, 0.0), part[-1])
+            counts += exponentials(np.minimum(part, 600)).sum(axis=0)
+            draws += len(part)
+        mean = total / draws
+        return Summary(mean, np.maximum(squares / draws - mean**2, 0.0), part[-1], counts / draws)

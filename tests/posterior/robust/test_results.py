@@ -7,6 +7,7 @@ from multiprocessing import get_context
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import countmix as cm
 from tests.conftest import SHORT, short_fit
@@ -82,6 +83,15 @@ def test_a_monotone_curve_stays_monotone():
     fit = short_fit("y ~ bs(x, monotone='increasing')", data, robust=True, draws=50, warmup=50)
     draws = fit.get_prediction(pd.DataFrame({"x": np.linspace(0.05, 0.95, 30)})).draws
     assert np.diff(draws).min() > -1e-9
+
+
+def test_one_far_row_does_not_lower_the_others_means():
+    rng = np.random.default_rng(0)
+    data = frame(rng, 300, 1).assign(y=rng.poisson(5, 300))
+    data.loc[0, ["x", "y"]] = 7, 30
+    fit = short_fit("y ~ x", data.assign(y=data.y * rng.choice([0, 1, 4], 300)), robust=True)
+    usual = sm.GLM(fit.model.endog, fit.model.exog, sm.families.Poisson()).fit(cov_type="HC0")
+    np.testing.assert_allclose(fit.params, usual.params, atol=0.04)
 
 
 def test_huge_counts_give_the_same_ratios():
