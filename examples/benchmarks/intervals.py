@@ -104,6 +104,7 @@ def main():
     replicates = 1 if arguments.quick else arguments.replicates
     names = list(STUDIES)[: 1 if arguments.quick else None]
     warnings.simplefilter("ignore", cm.ConvergenceWarning)
+    warnings.simplefilter("ignore", cm.DataWarning)
     table = {
         model: [coverage(STUDIES[name], options, replicates) for name in names]
         for model, options in MODELS.items()

@@ -98,7 +98,70 @@ def test_there_is_no_test_without_enough_draws_or_for_a_monotone_curve():
     assert "monotone" in found.note["bs(x)"]
 
 
+QUICK = {"family": "poisson", "draws": 400}
+
+
+def test_a_process_is_tested_with_its_trend_and_where_the_information_is():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(60), "z": rng.random(60), "t": rng.lognormal(2, 1.2, 60)})
+    formula = "y ~ gp(x, z, isotropic=True, kernel='matern32') + offset(log(t))"
+    for pattern in (0.5 * np.sin(7 * data.x) * np.cos(5 * data.z), data.x):
+        data["y"] = rng.poisson(data.t * np.exp(pattern))
+        found = short_fit(formula, data, **QUICK).wald_test_terms()
+        assert found.pvalue["gp(x, z)"] < 1e-3
+    assert "trend of gp(x, z)" in found.note["x"]
+
+
+@pytest.mark.parametrize(
+    ("terms", "members"),
+    [
+        ("f + s(x) + s(x, by=f)", ["s(x)", "s(x, by=f)"]),
+        ("te(x, z, k=4) + te(x, month, k=4)", ["te(x, z)", "te(x, month)"]),
+        ("C(month) + s(month)", ["s(month)", "C(month)"]),
+        ("s(x) + I(x > 0.5) + s(z) + ti(x, z, k=4)", []),
+    ],
+)
+def test_terms_that_overlap_are_tested_only_as_a_sum(terms, members):
+    data = simulated(5)
+    data["y"] = np.random.default_rng(0).poisson(
+        np.exp(1 + (data.month / 11 if "C(" in terms else data.x))
+    )
+    found = short_fit(f"y ~ {terms}", data, **QUICK).wald_test_terms()
+    assert set(found.index[found.pvalue.isna()]) == set(members)
+    assert found.pvalue[" + ".join(members) or "s(x)"] < 1e-3
+    assert all("only the sum" in note for note in found.note[members])
+
+
+@pytest.mark.filterwarnings("ignore::countmix.DataWarning")
+@pytest.mark.parametrize(
+    ("formula", "level", "count", "options", "untested"),
+    [
+        ("y ~ f + x", "d", 0, {}, {"f"}),
+        ("y ~ f + x", "a", 0, {}, {"Intercept", "f"}),
+        ("y ~ f + x", "d", 1, {"lower": 1}, {"f"}),
+        ("y ~ f + x", "d", 40, {"upper": 40}, {"f"}),
+        ("y ~ x", "d", 7, {"hurdle": "~ f + x"}, {"zero(f)"}),
+    ],
+)
+def test_a_term_that_is_bounded_on_one_side_has_no_test(formula, level, count, options, untested):
+    data = simulated(6, 200)
+    data["y"] = (data.y + 1).where((data.z < 0.7) | ("hurdle" not in options), 0)
+    data.loc[data.f == level, "y"] = count
+    found = short_fit(formula, data, **QUICK, **options).wald_test_terms()
+    assert set(found.index[found.pvalue.isna()]) == untested
+    assert all("one side" in note for note in found.note[list(untested)])
+
+
+def test_a_curve_with_no_events_is_left_out_of_its_smooths_test():
+    data = simulated(7).eval("y = y * (f != 'd')")
+    with pytest.warns(cm.DataWarning):
+        found = short_fit("y ~ s(month, by=f)", data, **QUICK).wald_test_terms()
+    assert found.pvalue["s(month, by=f)"] < 0.01
+    assert "without 'd'" in found.note["s(month, by=f)"]
+
+
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::countmix.DataWarning")
 @pytest.mark.parametrize("family", ["poisson", "rounded"])
 def test_each_test_holds_its_level_under_a_true_null(family):
     formula = "y ~ f * x + bs(z) + bs(month, cyclic=12) + (1|g)"
@@ -113,3 +176,4 @@ def test_each_test_holds_its_level_under_a_true_null(family):
     assert pvalues.notna().all(axis=None)
     assert (rejected <= stats.binom.ppf(0.999, replicates, 0.05) / replicates).all()
     assert rejected[["f", "x", "f:x"]].mean() > 0.015
+    assert rejected[["bs(z)", "bs(month)"]].mean() > 0.015

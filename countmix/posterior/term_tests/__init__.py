@@ -1,0 +1,1 @@
+"""Tests of whole terms, from the means and covariances of the draws."""
