@@ -40,7 +40,7 @@ from countmix.design.terms.smooths.smooth import Smooth
 from countmix.design.terms.smooths.spline import Spline
 from countmix.design.terms.smooths.tensor import Tensor
 from countmix.design.terms.zero_part import ZeroTerms
-from countmix.design.terms.zeros import zero_cells
+from countmix.design.terms.zeros import count_part_notes, zero_part_notes
 from countmix.errors import DataError, FormulaError, few
 from countmix.families.choice import choose_family, dispersion_follows_fixed_effects
 from countmix.families.family import Parameter
@@ -138,9 +138,10 @@ class Design:
             saved=source.saved_priors,
         )
         self.zero = None
+        is_hurdle = options.hurdle is not None
         if zero:
-            self.zero = ZeroTerms(zero, options.hurdle is not None, self.counts, rows)
-            rows.notes += zero_cells(self.zero.fixed.linear, self.counts, rows)
+            self.zero = ZeroTerms(zero, is_hurdle, self.counts, rows)
+            rows.notes += zero_part_notes(self.zero.fixed.linear, self.counts, rows, is_hurdle)
         if options.robust is True and self.clusters.count < FEWEST_CLUSTERS:
             rows.notes.append(
                 f"The robust intervals rest on only {self.clusters.description}, and are rough. "
@@ -153,9 +154,9 @@ class Design:
             self._honour(stated)
 
         rows.note_if_not_rowwise([*self.mean_factors, *self.offsets])
-        self.notes = list(
-            dict.fromkeys(rows.notes + zero_cells(self.fixed.linear, self.counts, rows))
-        )
+        least = options.count_part_lower
+        at_floor = count_part_notes(self.fixed.linear, self.counts, rows, least, is_hurdle)
+        self.notes = list(dict.fromkeys(rows.notes + at_floor))
         self.namespace.forget_caller()
         kept = data[[name for name in dict.fromkeys(source.data.columns) if name in data]]
         self.source = replace(
