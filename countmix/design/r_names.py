@@ -6,6 +6,8 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
+from countmix.formula.dialects import NO_BINOMIAL
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -64,8 +66,7 @@ _FAMILIES = {
     **dict.fromkeys(("ziplss", "hurdle_poisson"), "Write family='poisson' with hurdle='~ x'."),
     "hurdle_negbinomial": "Write family='nbinom2' with hurdle='~ x'.",
     **dict.fromkeys(
-        ("binomial", "betabinomial", "quasibinomial"),
-        "For counts that cannot pass a fixed bound, use the default family with upper=.",
+        ("binomial", "betabinomial", "beta_binomial", "quasibinomial", "bernoulli"), NO_BINOMIAL
     ),
     **dict.fromkeys(("gaussian", "gamma", "tweedie", "tw"), "countmix fits only counts."),
 }

@@ -64,6 +64,17 @@ def _misplaced_bar() -> NoReturn:
     )
 
 
+def _bare_bar(node: ast.expr) -> NoReturn:
+    parentheses = "A random effect needs parentheses around its term, as in y ~ x + (1|g)."
+    if not isinstance(node, ast.BinOp):
+        raise FormulaError(parentheses)
+    zero = f"~ {text_of(node.right)[:100]}"
+    raise FormulaError(
+        f"A | outside parentheses cannot be read. If it starts a zero part, as in pscl, end the "
+        f"formula before it and pass zero_inflation={zero!r} or hurdle={zero!r}. {parentheses}"
+    )
+
+
 def _not_arithmetic(node: ast.expr, problem: str) -> NoReturn:
     text = text_of(node)[:100]
     raise FormulaError(f"In {text}, {problem}. For arithmetic, put the code inside I().")
@@ -122,9 +133,7 @@ class Expander:
         for added, part in summands(node):
             if added and bar_sides(part):
                 if not is_parenthesised(part):
-                    raise FormulaError(
-                        "A | needs parentheses around its term, as in y ~ x + (1|g)."
-                    )
+                    _bare_bar(part)
                 bars += self.bars(part)
             elif _number(part) in (0, 1):
                 terms = [term for term in terms if term]

@@ -15,6 +15,11 @@ from countmix.formula.syntax import read_formula, span_of, text_of
 
 IsLabels = Callable[[str], bool]  # Whether the column of this name holds labels.
 
+NO_BINOMIAL = (
+    "countmix does not fit binomial models, of successes among a known number of trials; use "
+    "statsmodels, lme4 or glmmTMB. Only if successes are rare can they be counts, with the trials "
+    "as exposure=, which gives rate ratios and not odds ratios."
+)
 CYCLIC_BASES = ("cc", "cp")
 _OPEN_BASES = ("tp", "cr", "ps")
 _GROUP_BASES = ("re", "fs")
@@ -52,6 +57,20 @@ def refuse_mgcv_arguments(call: ast.expr) -> None:
                 f"{dotted_name(call.func)}() does not take mgcv's {word.arg}=. "
                 f"{_INSTEAD_OF_ARGUMENT[word.arg]}"
             )
+
+
+def refuse_trials(response: ast.expr) -> None:
+    """R's `cbind(successes, failures)`, and brms' `successes | trials(n)`."""
+    match response:
+        case ast.Call(func=ast.Name(id="cbind"), args=[_, _, *_]):
+            several = " For several responses use fit_many."
+        case ast.BinOp(op=ast.BitOr(), right=ast.Call(func=ast.Name(id="trials"))):
+            several = ""
+        case _:
+            return
+    raise FormulaError(
+        f"The response {text_of(response)} is not one column of counts. {NO_BINOMIAL}{several}"
+    )
 
 
 def _basis_names(node: ast.expr) -> list[str]:

@@ -222,6 +222,7 @@ def _with_curves(bar: Bar) -> Bar:
 
 def _response(node: ast.expr) -> Expression:
     """As in R, the left side is code. To patsy `a + b` is two responses, so that is refused."""
+    dialects.refuse_trials(node)
     is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
     if bar_sides(node) or isinstance(node, ast.Slice) or (is_sum and not is_parenthesised(node)):
         raise FormulaError(

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.genmod import families
 
 import countmix as cm
 from countmix.formula.dialects import with_our_bars
@@ -117,3 +118,34 @@ def test_an_option_of_r_gets_ours(name, ours):
 def test_a_family_of_r_gets_ours(family, ours):
     with pytest.raises(ValueError, match=ours):
         design("x", family=family)
+
+
+@pytest.mark.parametrize(
+    ("terms", "zero"), [("x | f", "f"), ("x + (1|g) | z + f", "z + f"), (". | 1", "1")]
+)
+def test_a_two_part_formula_points_to_the_zero_options(terms, zero):
+    with pytest.raises(cm.FormulaError) as caught:
+        design(terms)
+    assert f"zero_inflation='~ {zero}' or hurdle='~ {zero}'" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("response", "family"),
+    [
+        ("y", "binomial"),
+        ("y", "binomial(link='probit')"),
+        ("y", families.Binomial()),
+        ("y", families.Binomial),
+        ("cbind(y, 20 - y)", None),
+        ("y | trials(month)", "binomial"),
+    ],
+)
+def test_a_binomial_model_is_refused_as_one(response, family):
+    with pytest.raises(ValueError, match="does not fit binomial models") as caught:
+        cm.CountMix.from_formula(f"{response} ~ x", DATA, family=family)
+    assert "upper" not in str(caught.value)
+
+
+def test_successes_and_failures_as_an_array_are_refused_as_binomial():
+    with pytest.raises(cm.DataError, match="does not fit binomial models"):
+        cm.CountMix(np.column_stack([DATA.y, 20 - DATA.y]))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from countmix.design.data import foreign, table
 from countmix.errors import DataError, few
+from countmix.formula.dialects import NO_BINOMIAL
 
 
 def _unnamed(values: Any, what: str) -> pd.DataFrame:
@@ -50,6 +51,8 @@ def as_formula(endog: Any, exog: Any, groups: Any) -> tuple[str, pd.DataFrame, t
         for what, (values, stem) in given.items()
         if values is not None
     }
+    if "endog" in parts and parts["endog"].shape[1] == 2:
+        raise DataError(f"endog must be one column of counts, but has two. {NO_BINOMIAL}")
     if "endog" not in parts or parts["endog"].shape[1] != 1:
         raise DataError(
             "endog must be one column of counts. For a formula, use CountMix.from_formula."
