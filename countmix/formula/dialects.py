@@ -9,6 +9,7 @@ import ast
 from collections.abc import Callable
 
 from countmix.errors import FormulaError, few
+from countmix.formula import orders
 from countmix.formula.algebra import bar_sides, summands
 from countmix.formula.expression import LABEL_FUNCTIONS, Expression, dotted_name
 from countmix.formula.syntax import read_formula, span_of, text_of
@@ -32,7 +33,6 @@ _INSTEAD_OF_BASIS = {
     **dict.fromkeys(("mpi", "mpd"), "Write bs(x, monotone='increasing') or 'decreasing'."),
 }
 _INSTEAD_OF_ARGUMENT = {
-    "m": "penalty= sets the order of the differences.",
     "fx": "bs(x, df=5, penalty=None) is an unpenalised spline.",
     "sp": "The smoothness is sampled; set the prior of the term's sd in priors=.",
     "id": "The levels of by= always share their smoothness, so leave it out.",
@@ -51,7 +51,10 @@ _INSTEAD_OF_STRUCTURE = {
 def refuse_mgcv_arguments(call: ast.expr) -> None:
     """Those that have no counterpart of the same name."""
     assert isinstance(call, ast.Call)
+    orders.refuse_two_orders(call)
     for word in call.keywords:
+        if word.arg == "m" and dotted_name(call.func) == "bs":
+            raise FormulaError("bs() does not take mgcv's m=. Write s(), or give penalty=.")
         if word.arg in _INSTEAD_OF_ARGUMENT:
             raise FormulaError(
                 f"{dotted_name(call.func)}() does not take mgcv's {word.arg}=. "
@@ -131,8 +134,11 @@ def _factor_smooth(call: ast.Call, is_labels: IsLabels) -> str:
     settings = [
         f"{'df' if word.arg == 'k' else word.arg}={text_of(word.value)}"
         for word in call.keywords
-        if word.arg != "bs"
+        if word.arg not in ("bs", "m")
     ]
+    for m in (word.value for word in call.keywords if word.arg == "m"):
+        ours = orders.curve_settings(Expression.of(call), m, "tp")
+        settings += [f"{word}={value.name}" for word, value in ours.items()]
     return f"(bs({', '.join([text_of(axis), *settings])})|{_as_factor_text(group)})"
 
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from countmix.errors import FormulaError
-from countmix.formula import dialects
+from countmix.formula import dialects, orders
 from countmix.formula import legacy as released
 from countmix.formula.algebra import Expander, as_factor, bar_sides, variables
 from countmix.formula.expression import Expression
@@ -25,9 +25,9 @@ _TENSOR = ("k", "cyclic", "penalty")
 _MOST_MARGINS = 3
 _KEYWORDS = {
     "bs": _SPLINE + _PLAIN,
-    "s": ("k", "bs", *_SPLINE),
-    "te": ("k", "bs", *_SPLINE),
-    "ti": ("k", "bs", *_SPLINE),
+    "s": ("k", "bs", "m", *_SPLINE),
+    "te": ("k", "bs", "m", *_SPLINE),
+    "ti": ("k", "bs", "m", *_SPLINE),
     "gp": ("kernel", "by", "k", "isotropic", "trend"),
 }
 SPECIAL = ("offset", "ar1", *_KEYWORDS)
@@ -126,6 +126,24 @@ def _with_bases(call: Expression, smooth: SmoothTerm, option: Expression) -> Smo
     return replace(smooth, wrapped=wrapped, remarks=(*smooth.remarks, remark))
 
 
+def _with_orders(
+    call: Expression, smooth: SmoothTerm, m: Expression, option: Expression | None
+) -> SmoothTerm:
+    """mgcv's `m=`, whose meaning depends on its `bs=`, which is `option`."""
+    axes = len(smooth.axes)
+    default = "tp" if call.function == "s" else "cr"
+    bases = dialects.margin_bases(call, option, axes) if option else [default] * axes
+    if call.function != "s":
+        settings = orders.tensor_settings(call, m.tree, bases)
+    elif axes == 1:
+        settings = orders.curve_settings(call, m.tree, bases[0])
+    else:
+        settings = orders.thin_plate_settings(call, m.tree)
+    ours = ", ".join(f"{word}={value.name}" for word, value in settings.items())
+    remark = f"In {call.name}, m={m.name} is read as {ours}."
+    return replace(smooth, options=smooth.options | settings, remarks=(*smooth.remarks, remark))
+
+
 def _smooth(call: Expression, term: Term) -> SmoothTerm:
     function = str(call.function)
     axes, options = call.arguments(_KEYWORDS[function])
@@ -135,11 +153,13 @@ def _smooth(call: Expression, term: Term) -> SmoothTerm:
         raise FormulaError(f"{call.name} needs a predictor, as in {function}(x).")
     by = _by_factors(options.pop("by")) if "by" in options else ()
     bases = options.pop("bs", None)
+    m = options.pop("m", None)
     smooth = SmoothTerm(function, tuple(axes), by, tuple(f for f in term if f != call), options)
     if function == "gp":
         return smooth
     smooth = _curve(call, smooth) if function == "bs" or len(axes) == 1 else _surface(call, smooth)
-    return _with_bases(call, smooth, bases) if bases else smooth
+    smooth = _with_bases(call, smooth, bases) if bases else smooth
+    return _with_orders(call, smooth, m, bases) if m else smooth
 
 
 def _beside_curves(smooth: SmoothTerm, smooths: Sequence[SmoothTerm]) -> SmoothTerm:
