@@ -140,6 +140,7 @@ class Design:
         self.zero = None
         is_hurdle = options.hurdle is not None
         if zero:
+            self.remarks += zero.remarks
             self.zero = ZeroTerms(zero, is_hurdle, self.counts, rows)
             rows.notes += zero_part_notes(self.zero.fixed.linear, self.counts, rows, is_hurdle)
         if options.robust is True and self.clusters.count < FEWEST_CLUSTERS:

@@ -101,7 +101,8 @@ def gather(
     code = [parsed.response, *predictors(parsed), *structure(parsed), *parsed.offsets]
     for option in ("zero_inflation", "hurdle"):
         if isinstance(text := options.get(option), str):
-            code += zero_code(parse_zero_part(option, text))
+            # Bars are read rightly only once the columns' types are known.
+            code += zero_code(parse_zero_part(option, text, replace(parsed, bars=[])))
     for expression in code:
         settings = {
             id(node)

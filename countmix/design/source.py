@@ -42,7 +42,9 @@ class Source:
     def zero_terms(self) -> Formula | None:
         """Those of `zero_inflation=` or `hurdle=`, if either was given."""
         option = self.options.zero_option
-        return parse_zero_part(option, getattr(self.options, option)) if option else None
+        if option is None:
+            return None
+        return parse_zero_part(option, getattr(self.options, option), self.terms())
 
     def _is_labels(self, name: str) -> bool:
         return name in self.data.columns and table.is_labels(table.column(self.data, name))

@@ -119,10 +119,10 @@ def summands(node: ast.expr) -> Iterator[tuple[bool, ast.expr]]:
 
 
 class Expander:
-    """`columns` is what a `.` stands for. `removed` collects the factors taken away from a `.`."""
+    """`dot` is what a `.` stands for. `removed` collects the factors taken away from a `.`."""
 
-    def __init__(self, columns: Sequence[str] = ()) -> None:
-        self.columns = columns
+    def __init__(self, dot: Sequence[str | Term] = ()) -> None:
+        self.dot = dot  # Names of columns, or whole terms.
         self.removed: list[Expression] = []
         self._has_dot = False
 
@@ -241,7 +241,9 @@ class Expander:
 
     def _dot(self) -> list[Term]:
         self._has_dot = True
-        return _distinct((Expression.column(name),) for name in self.columns)
+        return _distinct(
+            (Expression.column(part),) if isinstance(part, str) else part for part in self.dot
+        )
 
     @staticmethod
     def _leaf(node: ast.expr) -> list[Term]:

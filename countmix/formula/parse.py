@@ -253,7 +253,11 @@ def _response(node: ast.expr) -> Expression:
 
 
 def _read(
-    text: str, columns: Sequence[str], legacy: bool, is_labels: dialects.IsLabels
+    text: str,
+    columns: Sequence[str],
+    legacy: bool,
+    is_labels: dialects.IsLabels,
+    inherited: Sequence[Term],
 ) -> tuple[Formula, list[Term]]:
     """The response and the bars, and the terms that are still to be sorted."""
     no_response = f"The formula needs one response left of a ~, as in 'y ~ x': {text!r}."
@@ -268,7 +272,7 @@ def _read(
         raise FormulaError(no_response)
     response = _response(left)
     taken = variables(response.tree)
-    expander = Expander([name for name in columns if name not in taken])
+    expander = Expander([*(name for name in columns if name not in taken), *inherited])
     terms, bars = expander.side(right)
     _refuse_repeated_sizes([*terms, *(term for bar in bars for term in bar.terms)])
     bars = list(dict.fromkeys(bars))
@@ -310,13 +314,14 @@ def parse(
     columns: Sequence[str] = (),
     legacy: bool = False,
     is_labels: dialects.IsLabels = lambda name: False,
+    inherited: Sequence[Term] = (),
 ) -> Formula:
-    """Read a model's formula. `columns` is what a `.` stands for.
+    """Read a model's formula. A `.` stands for `columns`, and for any `inherited` terms.
 
     `is_labels` tells the group from the slope in mgcv's `s(g, x, bs="re")`.
     """
     with _shallow(text):
-        formula, terms = _read(text, columns, legacy, is_labels)
+        formula, terms = _read(text, columns, legacy, is_labels, inherited)
         _refuse_special([(formula.response,)], "as the response")
         if not legacy:
             formula.bars = [_with_curves(bar) for bar in formula.bars]

@@ -17,7 +17,7 @@ from countmix.errors import DataError, FormulaError
 from countmix.formula.algebra import variables
 from countmix.formula.parse import parse
 from countmix.formula.syntax import read_formula
-from countmix.formula.terms import Formula
+from countmix.formula.terms import Formula, term_name
 from countmix.priors import Normal
 
 # The default priors, in logits.
@@ -27,15 +27,51 @@ _LEVEL_SD = 3.0
 EFFECT_SCALE = 1.5
 
 
-def parse_zero_part(option: str, text: str) -> Formula:
-    """Its terms. The formula's response means nothing."""
+def _beyond_a_zero_part(formula: Formula) -> list[str]:
+    """Names for the smooths, and for the bars that are more than an intercept."""
+    smooths = [f"{own.function}({', '.join(x.name for x in own.axes)})" for own in formula.smooths]
+    bars = [bar for bar in formula.bars if bar.terms != ((),) or bar.curves]
+    return [*smooths, *(f"the random slopes or curves of {group_name(bar)}" for bar in bars)]
+
+
+def _plain_text(formula: Formula) -> str:
+    """The fixed effects and the random intercepts, as a formula."""
+    fixed = [term_name(term) for term in formula.fixed if term]
+    intercepts = [f"(1|{group_name(bar)})" for bar in formula.bars if () in bar.terms]
+    parts = [*fixed, *intercepts] if () in formula.fixed else ["0", *fixed, *intercepts]
+    return f"~ {' + '.join(parts) or '1'}"
+
+
+def _with_dot(option: str, text: str, right: str, count: Formula) -> Formula:
+    """As in glmmTMB, a `.` is the count part's terms without its offsets."""
+    if beyond := _beyond_a_zero_part(count):
+        raise FormulaError(
+            f"In {option}={text!r} the '.' stands for the count part's terms, but a zero part "
+            f"cannot take {', '.join(beyond)}. Write its terms out: the others are "
+            f"{_plain_text(count)!r}. For a curve, add ns(x, 3)."
+        )
+    start = "" if () in count.fixed else "0 + "
+    formula = parse(f"zero ~ {start}{right}", inherited=[term for term in count.fixed if term])
+    if formula.removed:
+        raise FormulaError(
+            f"{option}={text!r} takes away {formula.removed[0].name}, which is not among the count "
+            "part's terms."
+        )
+    formula.bars = list(dict.fromkeys([*count.bars, *formula.bars]))
+    formula.remarks.append(f"{option}={text!r} is fitted as {_plain_text(formula)}.")
+    return formula
+
+
+def parse_zero_part(option: str, text: str, count: Formula) -> Formula:
+    """Its terms, beside those of the `count` part. The formula's response means nothing."""
     usage = f"{option} takes named fixed effects and (1|g), as in '~ x + (1|site)', not {text!r}."
     left, right = read_formula(text)
-    if left is not None or "." in variables(right):
+    if left is not None:
         raise FormulaError(usage)
-    formula = parse(f"zero ~ {text.strip().removeprefix('~')}")
-    only_intercepts = all(bar.terms == ((),) for bar in formula.bars)
-    if formula.all_smooths or formula.offsets or formula.serial or not only_intercepts:
+    terms = text.strip().removeprefix("~")
+    has_dot = "." in variables(right)
+    formula = _with_dot(option, text, terms, count) if has_dot else parse(f"zero ~ {terms}")
+    if _beyond_a_zero_part(formula) or formula.offsets or formula.serial:
         raise FormulaError(f"{usage} For a curve, use ns(x, 3); for exposure, log(t).")
     if not formula.fixed:
         raise FormulaError(
