@@ -18,6 +18,7 @@ from countmix.design.design import Design
 from countmix.design.evaluation.namespace import Namespace
 from countmix.design.evaluation.rows import Frame
 from countmix.design.exposure import given_exposure, offsets_to_read
+from countmix.design.near_levels import near_level_notes
 from countmix.design.terms.aliases import estimable
 from countmix.design.terms.response import read_exposure
 from countmix.design.terms.zero_part import ZeroRows
@@ -156,7 +157,7 @@ def _code(design: Design, rows: Frame, groups: Frame | None, exposure: np.ndarra
     bases = [smooth.matrix(rows) for smooth in design.smooths]
     fixed = design.fixed.linear.matrix(rows)
     all_new = -1 - np.arange(len(rows))
-    return Encoded(
+    coded = Encoded(
         index=rows.index,
         columns=rows.data.columns,
         complete=np.ones(len(rows), bool),
@@ -170,6 +171,19 @@ def _code(design: Design, rows: Frame, groups: Frame | None, exposure: np.ndarra
         estimable=_estimable(design, rows, bases),
         zero=design.zero.code(rows, groups) if design.zero else None,
     )
+    if groups is not None:
+        levels = coded.levels + (coded.zero.levels if coded.zero else [])
+        for term, own in zip(design.all_random(), levels, strict=True):
+            rows.notes += near_level_notes(term.factors, own, groups, design.rows)
+    return coded
+
+
+def _near_series_notes(design: Design, rows: Frame, also: tuple[Expression, ...]) -> list[str]:
+    """If the rows are to be placed in the fit's series."""
+    series = design.series
+    if not (series and series.groups and set(series.factors) <= set(also)):
+        return []
+    return near_level_notes(series.factors, series.member(rows), rows, design.rows)
 
 
 def _without_inestimable(coded: Encoded) -> Encoded:
@@ -302,5 +316,6 @@ def encode(
     total = given_exposure(given, frame.index)[complete] * read_exposure(offsets, rows)
     _refuse_exposure(total, rows.index, exposures)
     coded = _code(design, rows, rows if groups else None, total)
+    rows.notes += _near_series_notes(design, rows, also)
     coded = replace(coded, index=frame.index, columns=frame.columns, complete=complete)
     return _without_inestimable(coded)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from numbers import Real
@@ -13,6 +14,7 @@ import pandas as pd
 from countmix.errors import DataError, few
 
 _MANY_LEVELS = 10
+_PADDED = re.compile(r"0*(\d+(?:\.\d+?)??)(?:\.0)?")  # "3.0" is a whole number that was a float.
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = (
     r"\d{4}[-/]\d\d?|(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2})(?:[t ].*)?"
@@ -31,9 +33,10 @@ def _sort_key(label: Any) -> tuple:
 
 
 def loose(label: Any) -> str:
-    """What is left of a label without its type, letter case and outer spaces."""
+    """What is left of a label without its type, letter case, outer spaces and leading zeros."""
     whole = isinstance(label, float) and label.is_integer()
-    return str(int(label) if whole else label).strip().casefold()
+    text = str(int(label) if whole else label).strip().casefold()
+    return number[1] if (number := _PADDED.fullmatch(text)) else text
 
 
 def levels_of(
@@ -66,8 +69,8 @@ def levels_of(
             alike[loose(level)].append(level)
         if twins := [group for group in alike.values() if len(group) > 1]:
             notes.append(
-                f"{name} has labels that differ only by letter case, outer spaces or type, and are "
-                f"kept apart: {few(twins)}."
+                f"{name} has labels that differ only by letter case, outer spaces, leading zeros "
+                f"or type, and are kept apart: {few(twins)}."
             )
     return levels
 

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from countmix import limits
 from countmix.design.arrays import Grouping
-from countmix.design.data.labels import Groups, loose
+from countmix.design.data.labels import Groups
 from countmix.design.evaluation.rows import Frame
 from countmix.design.terms.linear import Linear
 from countmix.design.terms.random_curve import Curve, SharedSd
@@ -148,16 +148,7 @@ class RandomEffects:
 
     def levels(self, rows: Frame) -> np.ndarray:
         """Each row's level; new levels are numbered -1, -2, and so on."""
-        labels = [rows.labels(factor) for factor in self.factors]
-        found = self.groups.find(labels)
-        if len(labels) == 1 and (found < 0).any():
-            known = set(map(loose, self.groups.labels))
-            if near := [label for label in labels[0][found < 0].unique() if loose(label) in known]:
-                rows.notes.append(
-                    f"{self.name} {few(near)} differs from a fitted level only by type, letter "
-                    "case or spaces, and is treated as new."
-                )
-        return found
+        return self.groups.find([rows.labels(factor) for factor in self.factors])
 
     def values(self, rows: Frame) -> np.ndarray:
         """Rows by effects, in the data's units."""

@@ -85,11 +85,15 @@ class Series:
         step = f"{self.step:.4g} {unit}".strip()
         return f"step {step}" + ("" if self.whole else ", continuous time")
 
+    def member(self, rows: Frame) -> np.ndarray:
+        """Each row's series; negative if new."""
+        if not self.groups:
+            return np.zeros(len(rows), np.int64)
+        return self.groups.find([rows.labels(factor) for factor in self.factors])
+
     def locate(self, rows: Frame) -> tuple[np.ndarray, np.ndarray]:
         """Each row's series (negative if new), and its time in steps."""
-        series = np.zeros(len(rows), np.int64)
-        if self.groups:
-            series = self.groups.find([rows.labels(factor) for factor in self.factors])
+        series = self.member(rows)
         times = rows.series(self.time)
         if bool(self.unit) != table.is_time(times):
             raise DataError(
