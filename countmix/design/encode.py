@@ -17,7 +17,7 @@ from countmix.design.data.matrices import as_new_rows
 from countmix.design.design import Design
 from countmix.design.evaluation.namespace import Namespace
 from countmix.design.evaluation.rows import Frame
-from countmix.design.exposure import given_exposure, offsets_to_read
+from countmix.design.exposure import given_exposure, left_behind_notes, offsets_to_read
 from countmix.design.near_levels import near_level_notes
 from countmix.design.terms.aliases import estimable
 from countmix.design.terms.response import read_exposure
@@ -315,6 +315,8 @@ def encode(
         )
     total = given_exposure(given, frame.index)[complete] * read_exposure(offsets, rows)
     _refuse_exposure(total, rows.index, exposures)
+    parts = {name: given_exposure({name: given[name]}, frame.index)[complete] for name in given}
+    rows.notes += left_behind_notes(design, parts, offsets, rows)
     coded = _code(design, rows, rows if groups else None, total)
     rows.notes += _near_series_notes(design, rows, also)
     coded = replace(coded, index=frame.index, columns=frame.columns, complete=complete)
