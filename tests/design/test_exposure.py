@@ -34,7 +34,7 @@ def test_terms_that_keep_the_old_exposure_are_named(terms, options, term, given)
     (note,) = coded.rows.notes
     assert f"in {term!r}" in note
     assert not encode(design, at(8.0), **given).rows.notes
-    assert not encode(design, at(2.0)).rows.notes
+    assert not encode(design).rows.notes
 
 
 def test_an_exposure_that_no_term_reads_is_replaced_quietly():
