@@ -14,7 +14,7 @@ import pandas as pd
 from countmix.errors import DataError, few
 
 _MANY_LEVELS = 10
-_PADDED = re.compile(r"0*(\d+(?:\.\d+?)??)(?:\.0)?")  # "3.0" is a whole number that was a float.
+_PADDED = re.compile(r"0*(\d+(?:\.\d+)?)")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = (
     r"\d{4}[-/]\d\d?|(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2})(?:[t ].*)?"
@@ -36,7 +36,7 @@ def loose(label: Any) -> str:
     """What is left of a label without its type, letter case, outer spaces and leading zeros."""
     whole = isinstance(label, float) and label.is_integer()
     text = str(int(label) if whole else label).strip().casefold()
-    return number[1] if (number := _PADDED.fullmatch(text)) else text
+    return number[1].removesuffix(".0") if (number := _PADDED.fullmatch(text)) else text
 
 
 def levels_of(
