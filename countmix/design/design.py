@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import sparse
 
 from countmix import limits
-from countmix.design import intake
+from countmix.design import intake, leftovers
 from countmix.design.clusters import (
     FEWEST_CLUSTERS,
     Clusters,
@@ -155,6 +155,7 @@ class Design:
             self._honour(stated)
 
         rows.note_if_not_rowwise([*self.mean_factors, *self.offsets])
+        rows.notes += self._leftover_notes(formula)
         least = options.count_part_lower
         at_floor = count_part_notes(self.fixed.linear, self.counts, rows, least, is_hurdle)
         self.notes = list(dict.fromkeys(rows.notes + at_floor))
@@ -235,6 +236,26 @@ class Design:
             else:
                 effects.append(term)
         return effects
+
+    def _leftover_notes(self, formula: Formula) -> list[str]:
+        """About what other programs leave in the data."""
+        linears = [self.fixed.linear, *(part for term in self.random for part in term.linears)]
+        linears += [self.dispersion.linear] if self.dispersion.linear else []
+        linears += [self.zero.fixed.linear] if self.zero else []
+        factors = [factor for linear in linears for factor in linear.levels]
+        for smooth in formula.smooths:
+            factors += [*smooth.bare_by, *smooth.times]
+        numbers = [*(axis for smooth in self.all_smooths for axis in smooth.axes), *self.offsets]
+        by = [factor for smooth in self.smooths for factor in smooth.by]
+        as_labels = {*by, *(f for linear in linears for f in linear.levels if not f.is_code)}
+        quantities = [*numbers, *(f for f in self.mean_factors if f not in as_labels)]
+        return [
+            *leftovers.blank_notes(self.rows),
+            *leftovers.code_notes(self.response, quantities, self.upper, self.rows),
+            *leftovers.factor_notes(factors, self.rows),
+            *leftovers.rank_notes(numbers, self.mean_factors, self.rows),
+            *leftovers.by_notes(formula.smooths, self.group_columns(), self.rows),
+        ]
 
     def _shape_parameters(self) -> list[Parameter]:
         serial = [self.series.correlation()] if self.series else []

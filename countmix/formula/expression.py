@@ -101,6 +101,11 @@ class Expression:
         """The name of the function, if this is a plain call."""
         return getattr(getattr(self.tree, "func", None), "id", None)
 
+    @property
+    def is_code(self) -> bool:
+        """Whether this is more than a name."""
+        return dotted_name(self.tree) is None
+
     def unlabelled(self) -> Expression:
         """The `g` of `C(g)` or `factor(g)`."""
         call = self.tree

@@ -67,7 +67,7 @@ def _by_factors(by: Expression) -> Term:
             return _by_factors(Expression.of(left)) + _by_factors(Expression.of(right))
         case ast.Call(func=ast.Name(id="interaction"), args=[_, _, *_] as parts, keywords=[]):
             return tuple(factor for part in parts for factor in _by_factors(Expression.of(part)))
-    return (by.unlabelled(),)
+    return (by,)
 
 
 def _refuse_two_sizes(call: Expression) -> None:
@@ -151,10 +151,12 @@ def _smooth(call: Expression, term: Term) -> SmoothTerm:
         options.setdefault("df", axes.pop())
     if not axes:
         raise FormulaError(f"{call.name} needs a predictor, as in {function}(x).")
-    by = _by_factors(options.pop("by")) if "by" in options else ()
+    typed_by = _by_factors(options.pop("by")) if "by" in options else ()
+    by = tuple(factor.unlabelled() for factor in typed_by)
     bases = options.pop("bs", None)
     m = options.pop("m", None)
     smooth = SmoothTerm(function, tuple(axes), by, tuple(f for f in term if f != call), options)
+    smooth = replace(smooth, bare_by=tuple(factor for factor in typed_by if factor in by))
     if function == "gp":
         return smooth
     smooth = _curve(call, smooth) if function == "bs" or len(axes) == 1 else _surface(call, smooth)

@@ -36,6 +36,12 @@ class SmoothTerm:
     wrapped: Term = ()  # The axes that mgcv's `bs=` makes cyclic, with or without a period.
     curves_elsewhere: Term = ()  # The axes of a surface whose main effect is another term.
     remarks: tuple[str, ...] = ()  # How another package's spelling was read.
+    bare_by: Term = ()  # The factors of `by` that were not written as labels, as with `C()`.
+
+    @property
+    def label(self) -> str:
+        """The call with only its axes, for messages."""
+        return f"{self.function}({', '.join(axis.name for axis in self.axes)})"
 
     @property
     def is_tensor(self) -> bool:

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from countmix.design.data.value_labels import AS_NUMBERS, is_labelled_number, word_labels
 from countmix.design.evaluation import safety
 from countmix.design.evaluation.functions import FALLBACKS, FUNCTIONS, LABELLING, LEGACY, RESERVED
 from countmix.design.evaluation.interpreter import Interpreter, Memory
 from countmix.design.evaluation.values import unlabelled
-from countmix.errors import FormulaError, suggestion
+from countmix.errors import FormulaError, few, suggestion
 from countmix.formula.expression import Expression, dotted_name
 from countmix.formula.parse import SPECIAL
 
@@ -31,6 +32,14 @@ def _is_users_function(value: Any) -> bool:
         isinstance(value, FunctionType)
         and str(value.__module__).partition(".")[0] not in _LIBRARIES
     )
+
+
+def _labelled_operand(operands: Iterable[pd.Series]) -> str:
+    """A likely cause of an error in code, if there is one."""
+    for values in filter(is_labelled_number, operands):
+        if words := word_labels(values):
+            return f". {values.name} holds numbers beside the labels {few(words)}. {AS_NUMBERS}."
+    return ""
 
 
 @dataclass
@@ -119,7 +128,8 @@ class Namespace:
                     guard.operands(result)
                 np.shape(unlabelled(result))  # Refuses a ragged list.
         except Exception as error:
-            raise FormulaError(f"Cannot evaluate {expression.name}: {error}") from error
+            cause = _labelled_operand(columns.values())
+            raise FormulaError(f"Cannot evaluate {expression.name}: {error}{cause}") from error
         return result
 
     def _resolve(self, expression: Expression) -> _Bound:

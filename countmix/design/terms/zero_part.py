@@ -29,7 +29,7 @@ EFFECT_SCALE = 1.5
 
 def _beyond_a_zero_part(formula: Formula) -> list[str]:
     """Names for the smooths, and for the bars that are more than an intercept."""
-    smooths = [f"{own.function}({', '.join(x.name for x in own.axes)})" for own in formula.smooths]
+    smooths = [smooth.label for smooth in formula.smooths]
     bars = [bar for bar in formula.bars if bar.terms != ((),) or bar.curves]
     return [*smooths, *(f"the random slopes or curves of {group_name(bar)}" for bar in bars)]
 
