@@ -110,6 +110,9 @@ def _as_fitted(fitted: pd.Series, values: pd.Series, index: pd.Index) -> pd.Seri
         return _as_fitted_time(fitted, values, index)
     if dtype.kind in "biuf" and table.is_time(values):
         raise TypeError
+    if dtype.kind in "iuf" and isinstance(values.dtype, pd.CategoricalDtype):
+        # Value labels among the categories would have their ranks stand for the numbers.
+        return table.as_column(values.astype(object), str(values.name))
     if dtype.kind == "f" and values.dtype.kind == "b":  # 0.2.0 saved flags with gaps as floats.
         return values.astype(float)
     return values

@@ -8,6 +8,7 @@ import pytest
 
 import countmix as cm
 from countmix.design.data.missing_codes import far_codes
+from countmix.design.encode import encode
 from tests.design.building import design_of
 
 RNG = np.random.default_rng(0)
@@ -138,11 +139,23 @@ def test_ranks_that_stand_for_labelled_numbers_are_named(terms):
     assert "uses each category's rank" in only_note(terms, data)
 
 
-@pytest.mark.parametrize("terms", ["log(age)", "offset(log(age))"])
-def test_code_that_fails_on_labelled_numbers_names_the_label(terms):
+def test_an_error_about_labelled_numbers_names_the_label():
     data = through_stata(with_first("age", 99), age={99: "refused"})
     with pytest.raises(cm.FormulaError, match="age holds numbers beside the labels 'refused'"):
-        design_of(f"y ~ {terms}", data)
+        design_of("y ~ log(age)", data)
+    with pytest.raises(cm.DataError, match="age must be numbers, but holds text: 'refused'"):
+        design_of("y ~ x", data, exposure="age")
+
+
+@pytest.mark.parametrize("terms", ["age", "s(age)", "offset(log(age))"])
+def test_labelled_numbers_keep_their_values_in_new_rows(terms):
+    design = design_of(f"y ~ {terms}", DATA)
+    new = through_stata(with_first("age", 99), age={99: "refused"})
+    coded, plain = encode(design, new[1:]), encode(design, DATA[1:])
+    assert (coded.matrix != plain.matrix).nnz == 0
+    assert np.array_equal(coded.exposure, plain.exposure)
+    with pytest.raises(cm.DataError, match="'refused' in row 0"):
+        encode(design, new)
 
 
 def test_an_answer_in_words_among_a_spreadsheets_numbers_is_named():

@@ -57,7 +57,10 @@ def read_exposure(offsets: Sequence[Expression], rows: Frame) -> np.ndarray:
     total = np.ones(len(rows))
     for offset in offsets:
         if inner := _logged(offset):
-            part = rows.numbers(inner)
+            values = rows.series(inner)
+            if table.is_labels(values):  # The rank of an ordered category is no exposure.
+                values = table.as_column(values.astype(object), inner.name)
+            part = rows.numbers(inner, values)
             table.refuse(part < 0, rows.index, f"The exposure {inner.name} is negative", part)
             table.refuse(
                 (part > 0) & (part < 1e-50) | (part > 1e50),
