@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import sparse
 
 from countmix import limits
-from countmix.design import intake
+from countmix.design import intake, leftovers
 from countmix.design.clusters import (
     FEWEST_CLUSTERS,
     Clusters,
@@ -40,7 +40,7 @@ from countmix.design.terms.smooths.smooth import Smooth
 from countmix.design.terms.smooths.spline import Spline
 from countmix.design.terms.smooths.tensor import Tensor
 from countmix.design.terms.zero_part import ZeroTerms
-from countmix.design.terms.zeros import zero_cells
+from countmix.design.terms.zeros import count_part_notes, zero_part_notes
 from countmix.errors import DataError, FormulaError, few
 from countmix.families.choice import choose_family, dispersion_follows_fixed_effects
 from countmix.families.family import Parameter
@@ -138,9 +138,11 @@ class Design:
             saved=source.saved_priors,
         )
         self.zero = None
+        is_hurdle = options.hurdle is not None
         if zero:
-            self.zero = ZeroTerms(zero, options.hurdle is not None, self.counts, rows)
-            rows.notes += zero_cells(self.zero.fixed.linear, self.counts, rows)
+            self.remarks += zero.remarks
+            self.zero = ZeroTerms(zero, is_hurdle, self.counts, rows)
+            rows.notes += zero_part_notes(self.zero.fixed.linear, self.counts, rows, is_hurdle)
         if options.robust is True and self.clusters.count < FEWEST_CLUSTERS:
             rows.notes.append(
                 f"The robust intervals rest on only {self.clusters.description}, and are rough. "
@@ -153,9 +155,10 @@ class Design:
             self._honour(stated)
 
         rows.note_if_not_rowwise([*self.mean_factors, *self.offsets])
-        self.notes = list(
-            dict.fromkeys(rows.notes + zero_cells(self.fixed.linear, self.counts, rows))
-        )
+        rows.notes += self._leftover_notes(formula)
+        least = options.count_part_lower
+        at_floor = count_part_notes(self.fixed.linear, self.counts, rows, least, is_hurdle)
+        self.notes = list(dict.fromkeys(rows.notes + at_floor))
         self.namespace.forget_caller()
         kept = data[[name for name in dict.fromkeys(source.data.columns) if name in data]]
         self.source = replace(
@@ -233,6 +236,26 @@ class Design:
             else:
                 effects.append(term)
         return effects
+
+    def _leftover_notes(self, formula: Formula) -> list[str]:
+        """About what other programs leave in the data."""
+        linears = [self.fixed.linear, *(part for term in self.random for part in term.linears)]
+        linears += [self.dispersion.linear] if self.dispersion.linear else []
+        linears += [self.zero.fixed.linear] if self.zero else []
+        factors = [factor for linear in linears for factor in linear.levels]
+        for smooth in formula.smooths:
+            factors += [*smooth.bare_by, *smooth.times]
+        numbers = [*(axis for smooth in self.all_smooths for axis in smooth.axes), *self.offsets]
+        by = [factor for smooth in self.smooths for factor in smooth.by]
+        as_labels = {*by, *(f for linear in linears for f in linear.levels if not f.is_code)}
+        quantities = [*numbers, *(f for f in self.mean_factors if f not in as_labels)]
+        return [
+            *leftovers.blank_notes(self.rows),
+            *leftovers.code_notes(self.response, quantities, self.upper, self.rows),
+            *leftovers.factor_notes(factors, self.rows),
+            *leftovers.rank_notes(numbers, self.mean_factors, self.rows),
+            *leftovers.by_notes(formula.smooths, self.group_columns(), self.rows),
+        ]
 
     def _shape_parameters(self) -> list[Parameter]:
         serial = [self.series.correlation()] if self.series else []

@@ -17,7 +17,8 @@ from countmix.design.data.matrices import as_new_rows
 from countmix.design.design import Design
 from countmix.design.evaluation.namespace import Namespace
 from countmix.design.evaluation.rows import Frame
-from countmix.design.exposure import given_exposure, offsets_to_read
+from countmix.design.exposure import given_exposure, left_behind_notes, offsets_to_read
+from countmix.design.near_levels import near_level_notes
 from countmix.design.terms.aliases import estimable
 from countmix.design.terms.response import read_exposure
 from countmix.design.terms.zero_part import ZeroRows
@@ -109,6 +110,9 @@ def _as_fitted(fitted: pd.Series, values: pd.Series, index: pd.Index) -> pd.Seri
         return _as_fitted_time(fitted, values, index)
     if dtype.kind in "biuf" and table.is_time(values):
         raise TypeError
+    if dtype.kind in "iuf" and isinstance(values.dtype, pd.CategoricalDtype):
+        # Value labels among the categories would have their ranks stand for the numbers.
+        return table.as_column(values.astype(object), str(values.name))
     if dtype.kind == "f" and values.dtype.kind == "b":  # 0.2.0 saved flags with gaps as floats.
         return values.astype(float)
     return values
@@ -156,7 +160,7 @@ def _code(design: Design, rows: Frame, groups: Frame | None, exposure: np.ndarra
     bases = [smooth.matrix(rows) for smooth in design.smooths]
     fixed = design.fixed.linear.matrix(rows)
     all_new = -1 - np.arange(len(rows))
-    return Encoded(
+    coded = Encoded(
         index=rows.index,
         columns=rows.data.columns,
         complete=np.ones(len(rows), bool),
@@ -170,6 +174,19 @@ def _code(design: Design, rows: Frame, groups: Frame | None, exposure: np.ndarra
         estimable=_estimable(design, rows, bases),
         zero=design.zero.code(rows, groups) if design.zero else None,
     )
+    if groups is not None:
+        levels = coded.levels + (coded.zero.levels if coded.zero else [])
+        for term, own in zip(design.all_random(), levels, strict=True):
+            rows.notes += near_level_notes(term.factors, own, groups, design.rows)
+    return coded
+
+
+def _near_series_notes(design: Design, rows: Frame, also: tuple[Expression, ...]) -> list[str]:
+    """If the rows are to be placed in the fit's series."""
+    series = design.series
+    if not (series and series.groups and set(series.factors) <= set(also)):
+        return []
+    return near_level_notes(series.factors, series.member(rows), rows, design.rows)
 
 
 def _without_inestimable(coded: Encoded) -> Encoded:
@@ -301,6 +318,9 @@ def encode(
         )
     total = given_exposure(given, frame.index)[complete] * read_exposure(offsets, rows)
     _refuse_exposure(total, rows.index, exposures)
+    parts = {name: given_exposure({name: given[name]}, frame.index)[complete] for name in given}
+    rows.notes += left_behind_notes(design, parts, offsets, rows)
     coded = _code(design, rows, rows if groups else None, total)
+    rows.notes += _near_series_notes(design, rows, also)
     coded = replace(coded, index=frame.index, columns=frame.columns, complete=complete)
     return _without_inestimable(coded)

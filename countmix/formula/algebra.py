@@ -64,6 +64,17 @@ def _misplaced_bar() -> NoReturn:
     )
 
 
+def _bare_bar(node: ast.expr) -> NoReturn:
+    parentheses = "A random effect needs parentheses around its term, as in y ~ x + (1|g)."
+    if not isinstance(node, ast.BinOp):
+        raise FormulaError(parentheses)
+    zero = f"~ {text_of(node.right)[:100]}"
+    raise FormulaError(
+        f"A | outside parentheses cannot be read. If it starts a zero part, as in pscl, end the "
+        f"formula before it and pass zero_inflation={zero!r} or hurdle={zero!r}. {parentheses}"
+    )
+
+
 def _not_arithmetic(node: ast.expr, problem: str) -> NoReturn:
     text = text_of(node)[:100]
     raise FormulaError(f"In {text}, {problem}. For arithmetic, put the code inside I().")
@@ -108,10 +119,10 @@ def summands(node: ast.expr) -> Iterator[tuple[bool, ast.expr]]:
 
 
 class Expander:
-    """`columns` is what a `.` stands for. `removed` collects the factors taken away from a `.`."""
+    """`dot` is what a `.` stands for. `removed` collects the factors taken away from a `.`."""
 
-    def __init__(self, columns: Sequence[str] = ()) -> None:
-        self.columns = columns
+    def __init__(self, dot: Sequence[str | Term] = ()) -> None:
+        self.dot = dot  # Names of columns, or whole terms.
         self.removed: list[Expression] = []
         self._has_dot = False
 
@@ -122,9 +133,7 @@ class Expander:
         for added, part in summands(node):
             if added and bar_sides(part):
                 if not is_parenthesised(part):
-                    raise FormulaError(
-                        "A | needs parentheses around its term, as in y ~ x + (1|g)."
-                    )
+                    _bare_bar(part)
                 bars += self.bars(part)
             elif _number(part) in (0, 1):
                 terms = [term for term in terms if term]
@@ -232,7 +241,9 @@ class Expander:
 
     def _dot(self) -> list[Term]:
         self._has_dot = True
-        return _distinct((Expression.column(name),) for name in self.columns)
+        return _distinct(
+            (Expression.column(part),) if isinstance(part, str) else part for part in self.dot
+        )
 
     @staticmethod
     def _leaf(node: ast.expr) -> list[Term]:

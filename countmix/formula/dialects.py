@@ -9,12 +9,18 @@ import ast
 from collections.abc import Callable
 
 from countmix.errors import FormulaError, few
+from countmix.formula import orders
 from countmix.formula.algebra import bar_sides, summands
 from countmix.formula.expression import LABEL_FUNCTIONS, Expression, dotted_name
 from countmix.formula.syntax import read_formula, span_of, text_of
 
 IsLabels = Callable[[str], bool]  # Whether the column of this name holds labels.
 
+NO_BINOMIAL = (
+    "countmix does not fit binomial models, of successes among a known number of trials; use "
+    "statsmodels, lme4 or glmmTMB. Only if successes are rare can they be counts, with the trials "
+    "as exposure=, which gives rate ratios and not odds ratios."
+)
 CYCLIC_BASES = ("cc", "cp")
 _OPEN_BASES = ("tp", "cr", "ps")
 _GROUP_BASES = ("re", "fs")
@@ -27,7 +33,6 @@ _INSTEAD_OF_BASIS = {
     **dict.fromkeys(("mpi", "mpd"), "Write bs(x, monotone='increasing') or 'decreasing'."),
 }
 _INSTEAD_OF_ARGUMENT = {
-    "m": "penalty= sets the order of the differences.",
     "fx": "bs(x, df=5, penalty=None) is an unpenalised spline.",
     "sp": "The smoothness is sampled; set the prior of the term's sd in priors=.",
     "id": "The levels of by= always share their smoothness, so leave it out.",
@@ -46,12 +51,29 @@ _INSTEAD_OF_STRUCTURE = {
 def refuse_mgcv_arguments(call: ast.expr) -> None:
     """Those that have no counterpart of the same name."""
     assert isinstance(call, ast.Call)
+    orders.refuse_two_orders(call)
     for word in call.keywords:
+        if word.arg == "m" and dotted_name(call.func) == "bs":
+            raise FormulaError("bs() does not take mgcv's m=. Write s(), or give penalty=.")
         if word.arg in _INSTEAD_OF_ARGUMENT:
             raise FormulaError(
                 f"{dotted_name(call.func)}() does not take mgcv's {word.arg}=. "
                 f"{_INSTEAD_OF_ARGUMENT[word.arg]}"
             )
+
+
+def refuse_trials(response: ast.expr) -> None:
+    """R's `cbind(successes, failures)`, and brms' `successes | trials(n)`."""
+    match response:
+        case ast.Call(func=ast.Name(id="cbind"), args=[_, _, *_]):
+            several = " For several responses use fit_many."
+        case ast.BinOp(op=ast.BitOr(), right=ast.Call(func=ast.Name(id="trials"))):
+            several = ""
+        case _:
+            return
+    raise FormulaError(
+        f"The response {text_of(response)} is not one column of counts. {NO_BINOMIAL}{several}"
+    )
 
 
 def _basis_names(node: ast.expr) -> list[str]:
@@ -112,8 +134,11 @@ def _factor_smooth(call: ast.Call, is_labels: IsLabels) -> str:
     settings = [
         f"{'df' if word.arg == 'k' else word.arg}={text_of(word.value)}"
         for word in call.keywords
-        if word.arg != "bs"
+        if word.arg not in ("bs", "m")
     ]
+    for m in (word.value for word in call.keywords if word.arg == "m"):
+        ours = orders.curve_settings(Expression.of(call), m, "tp")
+        settings += [f"{word}={value.name}" for word, value in ours.items()]
     return f"(bs({', '.join([text_of(axis), *settings])})|{_as_factor_text(group)})"
 
 

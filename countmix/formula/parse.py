@@ -12,7 +12,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from countmix.errors import FormulaError
-from countmix.formula import dialects
+from countmix.formula import dialects, orders
 from countmix.formula import legacy as released
 from countmix.formula.algebra import Expander, as_factor, bar_sides, variables
 from countmix.formula.expression import Expression
@@ -25,9 +25,9 @@ _TENSOR = ("k", "cyclic", "penalty")
 _MOST_MARGINS = 3
 _KEYWORDS = {
     "bs": _SPLINE + _PLAIN,
-    "s": ("k", "bs", *_SPLINE),
-    "te": ("k", "bs", *_SPLINE),
-    "ti": ("k", "bs", *_SPLINE),
+    "s": ("k", "bs", "m", *_SPLINE),
+    "te": ("k", "bs", "m", *_SPLINE),
+    "ti": ("k", "bs", "m", *_SPLINE),
     "gp": ("kernel", "by", "k", "isotropic", "trend"),
 }
 SPECIAL = ("offset", "ar1", *_KEYWORDS)
@@ -67,7 +67,7 @@ def _by_factors(by: Expression) -> Term:
             return _by_factors(Expression.of(left)) + _by_factors(Expression.of(right))
         case ast.Call(func=ast.Name(id="interaction"), args=[_, _, *_] as parts, keywords=[]):
             return tuple(factor for part in parts for factor in _by_factors(Expression.of(part)))
-    return (by.unlabelled(),)
+    return (by,)
 
 
 def _refuse_two_sizes(call: Expression) -> None:
@@ -126,6 +126,24 @@ def _with_bases(call: Expression, smooth: SmoothTerm, option: Expression) -> Smo
     return replace(smooth, wrapped=wrapped, remarks=(*smooth.remarks, remark))
 
 
+def _with_orders(
+    call: Expression, smooth: SmoothTerm, m: Expression, option: Expression | None
+) -> SmoothTerm:
+    """mgcv's `m=`, whose meaning depends on its `bs=`, which is `option`."""
+    axes = len(smooth.axes)
+    default = "tp" if call.function == "s" else "cr"
+    bases = dialects.margin_bases(call, option, axes) if option else [default] * axes
+    if call.function != "s":
+        settings = orders.tensor_settings(call, m.tree, bases)
+    elif axes == 1:
+        settings = orders.curve_settings(call, m.tree, bases[0])
+    else:
+        settings = orders.thin_plate_settings(call, m.tree)
+    ours = ", ".join(f"{word}={value.name}" for word, value in settings.items())
+    remark = f"In {call.name}, m={m.name} is read as {ours}."
+    return replace(smooth, options=smooth.options | settings, remarks=(*smooth.remarks, remark))
+
+
 def _smooth(call: Expression, term: Term) -> SmoothTerm:
     function = str(call.function)
     axes, options = call.arguments(_KEYWORDS[function])
@@ -133,13 +151,17 @@ def _smooth(call: Expression, term: Term) -> SmoothTerm:
         options.setdefault("df", axes.pop())
     if not axes:
         raise FormulaError(f"{call.name} needs a predictor, as in {function}(x).")
-    by = _by_factors(options.pop("by")) if "by" in options else ()
+    typed_by = _by_factors(options.pop("by")) if "by" in options else ()
+    by = tuple(factor.unlabelled() for factor in typed_by)
     bases = options.pop("bs", None)
+    m = options.pop("m", None)
     smooth = SmoothTerm(function, tuple(axes), by, tuple(f for f in term if f != call), options)
+    smooth = replace(smooth, bare_by=tuple(factor for factor in typed_by if factor in by))
     if function == "gp":
         return smooth
     smooth = _curve(call, smooth) if function == "bs" or len(axes) == 1 else _surface(call, smooth)
-    return _with_bases(call, smooth, bases) if bases else smooth
+    smooth = _with_bases(call, smooth, bases) if bases else smooth
+    return _with_orders(call, smooth, m, bases) if m else smooth
 
 
 def _beside_curves(smooth: SmoothTerm, smooths: Sequence[SmoothTerm]) -> SmoothTerm:
@@ -222,6 +244,7 @@ def _with_curves(bar: Bar) -> Bar:
 
 def _response(node: ast.expr) -> Expression:
     """As in R, the left side is code. To patsy `a + b` is two responses, so that is refused."""
+    dialects.refuse_trials(node)
     is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
     if bar_sides(node) or isinstance(node, ast.Slice) or (is_sum and not is_parenthesised(node)):
         raise FormulaError(
@@ -232,7 +255,11 @@ def _response(node: ast.expr) -> Expression:
 
 
 def _read(
-    text: str, columns: Sequence[str], legacy: bool, is_labels: dialects.IsLabels
+    text: str,
+    columns: Sequence[str],
+    legacy: bool,
+    is_labels: dialects.IsLabels,
+    inherited: Sequence[Term],
 ) -> tuple[Formula, list[Term]]:
     """The response and the bars, and the terms that are still to be sorted."""
     no_response = f"The formula needs one response left of a ~, as in 'y ~ x': {text!r}."
@@ -247,7 +274,7 @@ def _read(
         raise FormulaError(no_response)
     response = _response(left)
     taken = variables(response.tree)
-    expander = Expander([name for name in columns if name not in taken])
+    expander = Expander([*(name for name in columns if name not in taken), *inherited])
     terms, bars = expander.side(right)
     _refuse_repeated_sizes([*terms, *(term for bar in bars for term in bar.terms)])
     bars = list(dict.fromkeys(bars))
@@ -289,13 +316,14 @@ def parse(
     columns: Sequence[str] = (),
     legacy: bool = False,
     is_labels: dialects.IsLabels = lambda name: False,
+    inherited: Sequence[Term] = (),
 ) -> Formula:
-    """Read a model's formula. `columns` is what a `.` stands for.
+    """Read a model's formula. A `.` stands for `columns`, and for any `inherited` terms.
 
     `is_labels` tells the group from the slope in mgcv's `s(g, x, bs="re")`.
     """
     with _shallow(text):
-        formula, terms = _read(text, columns, legacy, is_labels)
+        formula, terms = _read(text, columns, legacy, is_labels, inherited)
         _refuse_special([(formula.response,)], "as the response")
         if not legacy:
             formula.bars = [_with_curves(bar) for bar in formula.bars]

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.genmod import families
 
 import countmix as cm
 from countmix.formula.dialects import with_our_bars
@@ -33,6 +34,16 @@ def design(terms, **options):
         ('s(month, bs="cc", k=6)', "s(month, k=6, cyclic=11)"),
         ('s(month, bs="cc", k=6, cyclic=12):x', "s(month, k=6, cyclic=12):x"),
         ('te(month, x, bs=c("cc", "tp"), k=c(6, 4))', "te(month, x, k=[6, 4], cyclic=[11, None])"),
+        ("s(x, m=2)", "s(x)"),
+        ("s(x, m=c(2, 2), k=6)", "s(x, k=6)"),
+        ("s(x, m=1, by=f)", "s(x, penalty=1, by=f)"),
+        ('s(x, bs="ps", m=c(2, 1))', "s(x, penalty=1)"),
+        ('s(x, bs="ps", m=3)', "s(x, degree=4, penalty=3)"),
+        ("s(x, z, m=2)", "te(x, z)"),
+        ("te(x, z, m=c(2, 2))", "te(x, z)"),
+        ('te(x, z, bs="tp", m=c(2, 1))', "te(x, z, penalty=[2, 1])"),
+        ('ti(x, z, bs="ps", m=list(c(2, 1), c(2, 2)))', "ti(x, z, penalty=[1, 2])"),
+        ('s(x, g, bs="fs", m=1)', "(bs(x, penalty=1)|g)"),
         ("s(x, z)", "te(x, z)"),
         ("s(x, z, k=30)", "te(x, z, k=6)"),
         ('s(g, bs="re") + x + s(id, bs="re")', "x + (1|g) + (1|id)"),
@@ -82,7 +93,18 @@ def test_the_summary_says_how_they_were_read(tmp_path):
         ('s(g, bs="re", by=x)', "takes no by="),
         ('te(x, z, bs=c("tp", "tp", "tp"))', "one for each predictor"),
         ('s(x, bs="fs")', "one predictor and one factor"),
-        ("s(x, m=1)", "penalty="),
+        ("bs(x, m=1)", "penalty="),
+        ("s(x, m=4)", "order 1 to 3"),
+        ("s(x, m=c(2, 0))", "two different numbers"),
+        ("s(x, m=1.5)", "whole numbers"),
+        ("s(x, m=2, penalty=1)", "give m= or penalty="),
+        ("s(x, m=2, penalty=None)", "give m= or penalty="),
+        ('s(x, bs="cr", m=1)', "mgcv ignores m="),
+        ("te(x, z, m=1)", "mgcv ignores m="),
+        ('te(x, z, bs="ps", m=c(2, 1))', "not cubic"),
+        ("te(x, z, m=c(2, 2, 2))", "one for each predictor"),
+        ("s(x, z, m=3)", "only m=2"),
+        ('s(g, bs="re", m=2)', "takes no m="),
         ("t2(x, z)", "Write te"),
         ("cs(0 + f|g)", r"structure cs\(\)"),
         ("toep(0 + f|g)", r"structure toep\(\)"),
@@ -117,3 +139,34 @@ def test_an_option_of_r_gets_ours(name, ours):
 def test_a_family_of_r_gets_ours(family, ours):
     with pytest.raises(ValueError, match=ours):
         design("x", family=family)
+
+
+@pytest.mark.parametrize(
+    ("terms", "zero"), [("x | f", "f"), ("x + (1|g) | z + f", "z + f"), (". | 1", "1")]
+)
+def test_a_two_part_formula_points_to_the_zero_options(terms, zero):
+    with pytest.raises(cm.FormulaError) as caught:
+        design(terms)
+    assert f"zero_inflation='~ {zero}' or hurdle='~ {zero}'" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("response", "family"),
+    [
+        ("y", "binomial"),
+        ("y", "binomial(link='probit')"),
+        ("y", families.Binomial()),
+        ("y", families.Binomial),
+        ("cbind(y, 20 - y)", None),
+        ("y | trials(month)", "binomial"),
+    ],
+)
+def test_a_binomial_model_is_refused_as_one(response, family):
+    with pytest.raises(ValueError, match="does not fit binomial models") as caught:
+        cm.CountMix.from_formula(f"{response} ~ x", DATA, family=family)
+    assert "upper" not in str(caught.value)
+
+
+def test_successes_and_failures_as_an_array_are_refused_as_binomial():
+    with pytest.raises(cm.DataError, match="does not fit binomial models"):
+        cm.CountMix(np.column_stack([DATA.y, 20 - DATA.y]))
