@@ -147,7 +147,8 @@ class CountMix:
             upper: A count that stands for that many or more.
             lower: The least count that could have been recorded, as 1 for lengths of stay.
             zero_inflation: A formula such as `"~ x + (1|site)"` for the logit of the chance of an
-                extra zero. It takes fixed effects and normal random intercepts.
+                extra zero. It takes fixed effects and normal random intercepts. `"~ ."` stands for
+                the count part's.
             hurdle: The same for the chance of any zero; the family then gives the positive counts.
             freq_weights: A column's name, or one value a row: how many times the row occurred.
             robust: `True` for estimates and intervals that assume only the mean; `False` for the

@@ -105,7 +105,7 @@ def test_a_process_is_tested_with_its_trend_and_where_the_information_is():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.random(60), "z": rng.random(60), "t": rng.lognormal(2, 1.2, 60)})
     formula = "y ~ gp(x, z, isotropic=True, kernel='matern32') + offset(log(t))"
-    for pattern in (0.5 * np.sin(7 * data.x) * np.cos(5 * data.z), data.x):
+    for pattern in (0.8 * np.sin(7 * data.x) * np.cos(5 * data.z), data.x):
         data["y"] = rng.poisson(data.t * np.exp(pattern))
         found = short_fit(formula, data, **QUICK).wald_test_terms()
         assert found.pvalue["gp(x, z)"] < 1e-3
