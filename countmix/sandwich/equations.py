@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from countmix.design.arrays import Arrays
+from countmix.sandwich.elimination import chains_of_effects, solve_effects
 from countmix.sandwich.penalties import LevelPenalty, Scales, SmoothPenalty
 
 _MOST_STEPS = 100
@@ -100,6 +100,7 @@ class Solution:
             self.factors.append(LevelPenalty(grouping, known, effects))
             self._offset += grouping.values @ known.mean
             effects = self.factors[-1].places.stop
+        self._chain = chains_of_effects(arrays.groupings)
         self.design = arrays.cells[arrays.cell]
         none = sparse.csr_array((len(self.counts), 0))
         self._effect_design = sparse.hstack([none, *(f.design for f in self.factors)], "csr")
@@ -148,11 +149,10 @@ class Solution:
             own = [factor.residuals(self.effects).ravel() for factor in self.factors]
             residual = np.concatenate([residual, *own])
             effect_score = effect_columns.T @ residual
-            gram = sparse.csc_array(effect_columns.T @ effect_columns)
-            solve = splu(gram, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+            gram = sparse.csr_array(effect_columns.T @ effect_columns)
             cross = (in_data.T @ columns).toarray()
-            following = solve(cross) if cross.size else cross
-            effect_step = solve(effect_score)
+            solved = solve_effects(gram, self._chain, np.column_stack([cross, effect_score]))
+            following, effect_step = solved[:, :-1], solved[:, -1]
             information -= cross.T @ following
             score -= cross.T @ effect_step
         information += 1e-11 * np.diag(np.diag(information))  # The elimination loses digits.

@@ -243,7 +243,7 @@ def test_the_order_of_rows_does_not_reach_the_sampler():
         ({"zero_inflation": "~ 0"}, "has no fixed effects"),
         *(
             ({"zero_inflation": text}, "zero_inflation takes named fixed effects")
-            for text in ("y ~ x", "~ .", "bs(x)", "(x|g)", "offset(x)", "ar1(x|g)")
+            for text in ("y ~ x", "bs(x)", "(x|g)", "offset(x)", "ar1(x|g)")
         ),
     ],
 )

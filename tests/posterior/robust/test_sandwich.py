@@ -12,6 +12,7 @@ import countmix as cm
 from countmix.design.assemble import assemble_in_order
 from countmix.posterior.draws.centring import Reporter
 from countmix.posterior.robust.estimate import Estimate, setting_of
+from countmix.sandwich.elimination import chains_of_effects
 from countmix.sandwich.penalties import rough_scales
 from tests.conftest import short_fit
 from tests.posterior.robust.cases import frame
@@ -160,6 +161,19 @@ def test_a_spline_gets_the_penalised_sandwich():
     whitener = estimate.sandwich.whitener
     found = whitener @ sum(estimate.covariance) @ whitener.T
     np.testing.assert_allclose(columns @ found @ columns.T, columns @ direct @ columns.T, atol=1e-6)
+
+
+def test_crossed_and_nested_effects_are_eliminated_as_by_a_dense_solve():
+    formula = "seizures ~ log(baseline) + (period|subject) + (1|batch) + (1|treatment)"
+    *_, estimate = estimated(formula, DATA)
+    linear = estimate.solution.linear
+    effects = linear.effect_columns.toarray()
+    cross = effects[: len(DATA)].T @ linear.columns.toarray()
+    np.testing.assert_allclose(
+        linear.following, np.linalg.solve(effects.T @ effects, cross), atol=1e-5
+    )
+    chains = chains_of_effects(estimate.solution.problem.arrays.groupings)
+    assert sorted(np.bincount(chains)) == [20, 2 * 59 + 2]
 
 
 def test_a_clusters_own_fixed_effect_is_not_given_an_error_of_zero():
