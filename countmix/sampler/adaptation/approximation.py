@@ -13,6 +13,7 @@ from countmix.sampler.random.factor import Factor
 
 _BACKFITS = 3
 _HOLDING = 1e16  # A precision that keeps a coefficient still.
+_ROUNDING = 1e-10  # Of a sum of squares: more than its rounding errors come to.
 
 
 class _Part(NamedTuple):
@@ -36,6 +37,15 @@ def _rows_times(matrix: sparse.csr_array, scales: np.ndarray) -> sparse.csr_arra
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def _definite(precision: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """With a ridge, if rounding in these sums of squares has swamped the prior and the small rows."""
+    try:
+        np.linalg.cholesky(precision)
+    except np.linalg.LinAlgError:
+        return precision + np.diag(_ROUNDING * squares)
+    return precision
+
+
 class Approximation:
     """The posterior if row i had the precision `precision[i]`, at the current hyperparameters.
 
@@ -54,14 +64,15 @@ class Approximation:
         by_cell = np.bincount(arrays.cell, precision)
         gram = (self.by_column @ _rows_times(self.cells, by_cell)).toarray()
         self.in_cell = membership(arrays.cell, len(by_cell)).T
-        self.given_effects = gram + (prior + np.tril(prior, -1).T)
+        given_effects = gram + (prior + np.tril(prior, -1).T)
         if held is not None:
-            self.given_effects[held, held] += _HOLDING
+            given_effects[held, held] += _HOLDING
         self.parts = [self._part(factor) for factor in predictor.factors]
-        self.precisions = [
-            self.given_effects - (part.cross.T @ (part.covariance @ part.cross)).toarray()
+        precisions = [
+            given_effects - (part.cross.T @ (part.covariance @ part.cross)).toarray()
             for part in self.parts
-        ] or [self.given_effects]
+        ] or [given_effects]
+        self.precisions = [_definite(own, given_effects.diagonal()) for own in precisions]
 
     def _part(self, factor: Factor) -> _Part:
         grouping, effects = factor.grouping, factor.effects
@@ -97,7 +108,7 @@ class Approximation:
         pulls: list[Pull] = []
         found = directions
         if not self.parts and found is None:
-            found = np.linalg.solve(self.given_effects, self._score(push))
+            found = np.linalg.solve(self.precisions[0], self._score(push))
         turned = [(part.design.T, part.cross.T) for part in self.parts]
         for _ in range(_BACKFITS if len(fits) > 1 else 1):
             pulls = []

@@ -20,6 +20,7 @@ from countmix.sampler.loglink.sweep import Sweep
 from countmix.sampler.loglink.trials import set_mixed
 
 _LEAST_CURVATURE = 0.25
+_LEAST_SHARE = 1e-13  # Of the largest curvature. Less would be lost to rounding.
 _RESTRAINING_SHARE, _MOST_RESTRAINT = 0.01, 0.03
 _VALUES_AT_ONCE = 500_000  # This bounds the memory that many rows take.
 _WIDE_BINS = 0.3  # The mean probability of a count from which rho gets a step of its own.
@@ -28,7 +29,8 @@ _SHARE_OF_PEAK = 0.4  # Of a Student prior's greatest curvature, which is added 
 
 def _positive(curvature: np.ndarray) -> np.ndarray:
     sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-    return (axes * np.maximum(np.abs(sizes), _LEAST_CURVATURE)) @ axes.T
+    least = max(_LEAST_CURVATURE, _LEAST_SHARE * np.abs(sizes).max(initial=0.0))
+    return (axes * np.maximum(np.abs(sizes), least)) @ axes.T
 
 
 def _restrained(curvature: np.ndarray) -> np.ndarray:

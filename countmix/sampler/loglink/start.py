@@ -31,6 +31,7 @@ _EXTRA_SHARE = 0.5  # Of the zeros, under zero inflation.
 _MOST_RESAMPLED = 10_000
 _PRIOR_SDS = 4.0
 _LARGEST_MOVE = 2.0  # Of a row's log mean, in one pass.
+_RUNAWAY = 10.0  # A log mean that ends this far from its anchor has not settled.
 
 
 def _gibbs_pass(state: LogLinkState, surrogate: Surrogate) -> Program:
@@ -68,6 +69,27 @@ def _frequencies(residual: Residual) -> np.ndarray:
     return np.ones(len(residual.counts)) if residual.frequency is None else residual.frequency
 
 
+def _quasi_fit(
+    state: LogLinkState, counts: np.ndarray, weight: np.ndarray, most_pull: float
+) -> np.ndarray:
+    """Set the linear predictor, and return the last anchor.
+
+    A count asks its log mean to rise by `count / mean - 1`. One that is thousands of times its mean
+    can so throw the coefficients far off, unless it may ask for only `most_pull`.
+    """
+    anchor = np.log(counts + min(counts.mean(), 0.5))
+    kappa = 0.5
+    refit = _refit(state)
+    for _ in range(_PASSES):
+        mean = np.exp(anchor)
+        damped = weight / (1 + kappa * mean)
+        anchor = refit(anchor, damped * np.minimum(counts - mean, most_pull * mean), damped * mean)
+        mean = np.exp(anchor)
+        excess = ((counts - mean) ** 2 - mean) / (1 + mean) ** 2
+        kappa = float(np.clip(weight @ excess / (weight @ (mean / (1 + mean)) ** 2), 0.0, 3.0))
+    return anchor
+
+
 def start_near_posterior(state: LogLinkState) -> None:
     """Set the linear predictor and theta, and evaluate the likelihood there."""
     residual = state.arrays.residual
@@ -76,16 +98,9 @@ def start_near_posterior(state: LogLinkState) -> None:
     if has_extra_zeros(state.arrays):
         weight = weight * np.where(residual.counts > 0, 1.0, 1 - _EXTRA_SHARE)
     counts = residual.counts + _ADDED_SHARE * min(residual.counts.mean(), 1.0)
-    anchor = np.log(counts + min(counts.mean(), 0.5))
-    kappa = 0.5
-    refit = _refit(state)
-    for _ in range(_PASSES):
-        mean = np.exp(anchor)
-        damped = weight / (1 + kappa * mean)
-        anchor = refit(anchor, damped * (counts - mean), damped * mean)
-        mean = np.exp(anchor)
-        excess = ((counts - mean) ** 2 - mean) / (1 + mean) ** 2
-        kappa = float(np.clip(weight @ excess / (weight @ (mean / (1 + mean)) ** 2), 0.0, 3.0))
+    anchor = _quasi_fit(state, counts, weight, math.inf)
+    if np.abs(state.predictor.fitted - anchor)[weight > 0].max() > _RUNAWAY:
+        anchor = _quasi_fit(state, counts, weight, _LARGEST_MOVE)
     rows = np.arange(len(counts))
     if np.ptp(weight):
         size = min(math.ceil(weight.sum()), _MOST_RESAMPLED)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countmix.design.arrays import Arrays
+from countmix.errors import DataError
 from countmix.native.jit.calls import Program
 from countmix.native.memory import release_freed
 from countmix.native.numerics.algebra import one_blas_thread
@@ -79,8 +80,16 @@ class Chain:
         kind = LogLinkSampler if arrays.residual.family else LatentSampler
         self._arrays = arrays
         self._room = room
-        self._sampler = kind(arrays, np.random.SeedSequence(run.seed, spawn_key=(number,)), room)
-        self._sampler.warm_up(run.warmup, _Batches(report))
+        seed = np.random.SeedSequence(run.seed, spawn_key=(number,))
+        try:
+            self._sampler = kind(arrays, seed, room)
+            self._sampler.warm_up(run.warmup, _Batches(report))
+        except np.linalg.LinAlgError as error:
+            raise DataError(
+                "Warm-up failed, as a few rows outweigh the rest by more than floating point can "
+                f"hold. Look for extreme counts (the largest is {arrays.residual.counts.max():.3g}), "
+                "exposures, weights or predictors, and for a prior that is far too tight or wide."
+            ) from error
         release_freed(len(arrays.cell))
         self._sweep = calls_of(self._sampler.steps())
         self._drawn = 0
