@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 import os
+import stat
 import uuid
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -18,6 +20,23 @@ from countmix.errors import DataError
 
 _MANIFEST = "manifest.json"
 _MANIFEST_BYTES = 256 * 2**20
+
+
+def _create_like(target: Path, path: Path) -> BinaryIO:
+    """A new file that is never open to more people than a target that it will replace."""
+    if not target.is_file():
+        return path.open("xb")
+    old = target.stat()
+    mode = stat.S_IMODE(old.st_mode)
+    file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))
+    if path.stat().st_gid != old.st_gid:
+        try:
+            os.chown(path, -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG  # Those rights were another group's.
+    with contextlib.suppress(OSError):  # Some file systems keep no modes.
+        path.chmod(mode)
+    return file
 
 
 def write(path: str | os.PathLike, manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -36,7 +55,7 @@ def write(path: str | os.PathLike, manifest: dict[str, Any], arrays: dict[str, n
         raise FileNotFoundError(f"Cannot save to {str(path)!r}: its folder does not exist.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("xb") as file:
+        with _create_like(target, partial) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(zipfile.ZipInfo(_MANIFEST), text)
                 for name, array in arrays.items():

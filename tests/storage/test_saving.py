@@ -95,6 +95,16 @@ def test_a_loaded_fit_does_all_that_the_original_did(tmp_path, ovary, link):
     assert float(printed) == pytest.approx(fit.predict(which="latent").sum(), rel=1e-12)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes.")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+def test_saving_over_a_file_keeps_its_mode(mode, tmp_path):
+    path = tmp_path / "fit"
+    path.touch()
+    path.chmod(mode)
+    cm.load(VERSION_1).save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
 def test_types_and_indexes_survive(tmp_path, ovary):
     days = pd.Timestamp("2020-01-01", tz="Europe/Rome") + pd.to_timedelta(ovary.visit, "D")
     data = ovary.assign(
