@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,7 +13,15 @@ from countmix.design import intake
 from countmix.design.data import table as frames
 from countmix.design.design import Design
 from countmix.design.source import Source
-from countmix.errors import ConvergenceWarning, DataError, FormulaError, few, suggestion, warn
+from countmix.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    few,
+    suggestion,
+    warn,
+)
 from countmix.model import RUN_OPTIONS, CountMix, callers_names, split_options
 from countmix.native.numerics.algebra import one_blas_thread
 from countmix.native.threads import in_turn
@@ -26,10 +34,11 @@ from countmix.posterior.draws.fitting import (
     checked_run,
     fit_design,
 )
-from countmix.posterior.draws.intervals import describe, tails
+from countmix.posterior.draws.intervals import describe, describe_coefficients, tails
 from countmix.posterior.draws.seeds import derived_seed
 from countmix.posterior.draws.stopping import shortfall
 from countmix.posterior.effects.grid import as_names
+from countmix.posterior.predict.undescribed import undescribed_notes
 from countmix.report.side_by_side import side_by_side
 from countmix.report.tables import Summary
 from countmix.results import CountMixResults
@@ -50,6 +59,7 @@ _COLUMNS = (
     "error",
     "robust",
 )
+_SUBJECTS: dict[type[Warning], str] = {DataWarning: "their data", ConvergenceWarning: "convergence"}
 
 
 @in_turn()
@@ -98,19 +108,30 @@ def table(
     return side_by_side(fits, alpha, digits)
 
 
-def _fit_one(source: Source, run: Run, ess: int | None, alpha: float) -> pd.DataFrame:
+class _Outcome(NamedTuple):
+    """One fit's rows of the result, and the kinds of warning that `fit` would have given."""
+
+    rows: pd.DataFrame
+    warned: list[type[Warning]]
+
+
+def _fit_one(source: Source, run: Run, ess: int | None, alpha: float) -> _Outcome:
     with one_blas_thread():
         design = Design(source)
     posterior = fit_design(design, run, ess, cores=1, progress=False)
     watched = diagnostics.watched(posterior)
-    found = describe(posterior.scalars, alpha).join(watched).rename_axis("term").reset_index()
+    found = describe(posterior.scalars, alpha)
+    found.update(describe_coefficients(posterior.groups["fixed"], alpha))
     concerns = shortfall(posterior, ess) + diagnostics.concerns(posterior, watched)
-    said = design.notes + concerns + misfits(posterior)
-    return found.assign(
+    of_fit = undescribed_notes(posterior) + misfits(posterior)
+    rows = found.join(watched).rename_axis("term").reset_index()
+    rows = rows.assign(
         nobs=design.rows.observations,
-        warning=" ".join(said) or None,
+        warning=" ".join(design.notes + concerns + of_fit) or None,
         robust=posterior.robustness is not None,
     )
+    said = {DataWarning: design.notes + of_fit, ConvergenceWarning: concerns}
+    return _Outcome(rows, [kind for kind, messages in said.items() if messages])
 
 
 @in_turn()
@@ -206,22 +227,24 @@ def _parts(data: pd.DataFrame, groups: list[str]) -> Iterator[tuple[list, Any]]:
 def _tidy(keys: list[dict], outcomes: list) -> pd.DataFrame:
     if not keys:
         raise DataError("The data has no rows.")
-    records, failed, warned = [], [], []
+    records, failed = [], []
+    warned: dict[type[Warning], list[str]] = {kind: [] for kind in _SUBJECTS}
     for key, outcome in zip(keys, outcomes, strict=True):
         label = "/".join(map(str, key.values()))
         if isinstance(outcome, BaseException):
             failed.append(label)
             records.append(key | {"error": f"{type(outcome).__name__}: {outcome}"})
         else:
-            if outcome.warning.notna().any():
-                warned.append(label)
-            records += [key | row for row in outcome.to_dict("records")]
+            for kind in outcome.warned:
+                warned[kind].append(label)
+            records += [key | row for row in outcome.rows.to_dict("records")]
     if failed:
         warn(f"{len(failed)} of {len(keys)} fits failed ({few(failed)}); see the column 'error'.")
-    if warned:
-        warn(
-            f"{len(warned)} of {len(keys)} fits gave warnings ({few(warned)}); see the "
-            "column 'warning'.",
-            ConvergenceWarning,
-        )
+    for kind, labels in warned.items():
+        if labels:
+            warn(
+                f"{len(labels)} of {len(keys)} fits gave warnings about {_SUBJECTS[kind]} "
+                f"({few(labels)}); see the column 'warning'.",
+                kind,
+            )
     return pd.DataFrame(records, columns=[*keys[0], *_COLUMNS])

@@ -31,6 +31,14 @@ def test_one_failure_does_not_lose_the_others():
     assert "negative" in table.error.dropna().item()
 
 
+def test_dropped_rows_are_a_data_warning_and_short_chains_a_convergence_warning():
+    data = GENES.assign(arm=GENES.arm.where(GENES.index != 3))
+    for draws, kinds in [(1000, set()), (20, {cm.ConvergenceWarning})]:
+        with pytest.warns(cm.DataWarning, match=r"1 of 2 fits .* data \('0'\)") as seen:
+            cm.fit_many("up ~ arm", data, by="site", family="poisson", **SHORT | {"draws": draws})
+        assert {warning.category for warning in seen} == {cm.DataWarning, *kinds}
+
+
 def test_one_fit_for_each_group():
     table = cm.fit_many("up ~ arm", GENES, by="site", **SHORT)
     assert table[table.term == "arm"][["site", "nobs"]].to_numpy().tolist() == [[0, 60], [1, 60]]
@@ -41,6 +49,7 @@ def test_one_fit_for_each_group():
     [("~ .", {"arm"}), ("~ . + log(a + 1)", {"arm", "log(a + 1)"}), ("~ . + a", {"arm", "a"})],
 )
 @pytest.mark.filterwarnings("ignore::countmix.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:1 of 2 fits gave warnings about their data .'a/0'")
 def test_the_dot_leaves_out_responses_and_groups(formula, slopes):
     data = GENES.drop(columns="broken").rename(columns={"flat": "a"})[:60]
     table = cm.fit_many(formula, data, ["up", "a"], by="site", subset="up >= 0", **SHORT)

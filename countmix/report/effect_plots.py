@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -18,9 +19,12 @@ from countmix.design.data.labels import positions
 from countmix.design.design import Design
 from countmix.errors import one_of, warn
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.effects.contrasts import Comparison, default_random, over_few_levels
+from countmix.posterior.effects.contrasts import shown as briefly
 from countmix.posterior.effects.curves import along
 from countmix.posterior.effects.grid import Grid, as_names
 from countmix.posterior.effects.observed import fitted_counts, partial_residuals
+from countmix.posterior.effects.proportional import moving_the_mean
 from countmix.posterior.predict.predictor import RANDOM
 from countmix.report.contours import draw_contours
 from countmix.report.style import (
@@ -40,7 +44,9 @@ from countmix.report.style import (
 _MOST_PANELS = 30
 _MOST_EXACT_GROUPS = 12
 _MOST_IN_LEGEND = 12
+_MOST_PAIRS = 66
 _DRAWS = 1000
+_POINTS: dict[str | None, int] = {"cumulative": 1000, "mean": 50}  # As in `effects`.
 _CROSSES: dict[str, Any] = {"marker": "x", "s": 25, "linewidths": 1.2}
 _DOTS: dict[str, Any] = {"marker": "o", "s": 12, "linewidths": 0}
 
@@ -59,6 +65,7 @@ class _Panel(NamedTuple):
     estimates: pd.DataFrame
     points: pd.DataFrame | None
     by: list[str]
+    quantity: str
     title: str = ""
     colour_limits: tuple[float, float] | None = None  # Only a map has them.
 
@@ -78,7 +85,7 @@ def _default_requests(design: Design, by: list[str], cumulative: bool) -> list[_
     shown = {name for request in found for name in [*request.terms, *request.by]}
     return found + [
         _Request([name], by)
-        for name in design.predictors()
+        for name in moving_the_mean(design)
         if name not in shown and name not in by and design.rows.data[name].nunique() > 1
     ]
 
@@ -152,7 +159,7 @@ def _draw_curves(axes: Axes, panel: _Panel, data: pd.DataFrame) -> list[Artist]:
     return lines
 
 
-def _draw_map(axes: Axes, panel: _Panel, quantity: str) -> None:
+def _draw_map(axes: Axes, panel: _Panel) -> None:
     grid = panel.grid
     assert panel.colour_limits is not None
     low, high = panel.colour_limits
@@ -174,7 +181,7 @@ def _draw_map(axes: Axes, panel: _Panel, quantity: str) -> None:
             linewidths=0.4,
         )
     draw_contours(axes, *places, heights.to_numpy(float), panel.colour_limits)
-    axes.figure.colorbar(image, ax=axes, label=quantity)
+    axes.figure.colorbar(image, ax=axes, label=panel.quantity)
     across, up = (axis_title(name, grid.axes[name]) for name in grid.terms)
     for axis, values in zip((axes.xaxis, axes.yaxis), places, strict=True):
         if values.dtype.kind == "M":
@@ -218,18 +225,47 @@ def _add_legend(axes: Axes, panel: _Panel, lines: list[Artist], keys: list[Artis
         legend_above_data(axes, [*named, *keys], label(", ".join(panel.by)) if named else None)
 
 
-def _title(design: Design, contrast: str | None, summarize: str | None) -> str:
+def _quantity(design: Design, grid: Grid, contrast: str | None, summarize: str | None) -> str:
     what = design.response.name
     if summarize == "cumulative":
         what = f"cumulative {what}"
-    per = ", ".join(design.namespace.columns(design.offsets))
+    per = ", ".join(design.namespace.columns(grid.per_unit_of))
     start = {
         None: "Expected",
         "difference": "Difference in expected",
         "ratio": "Ratio of expected",
     }[contrast]
     unit = f" per unit of {per}" if per and contrast != "ratio" else ""
-    return label(f"{start} {what}{unit}", 34)
+    over = [f"mean over {', '.join(grid.terms)}"] if summarize == "mean" else []
+    over += [over_few_levels(grid)] if grid.few_levels else []
+    return label(", ".join([f"{start} {what}{unit}", *over]), 34)
+
+
+def _with_pairs_named(panel: _Panel, name: str) -> _Panel:
+    """The compared predictor becomes a factor, with a level for each pair."""
+    grid = copy.copy(panel.grid)
+    frame = panel.estimates.copy()
+    *_, references, _ = frame.columns
+    pairs = zip(frame[grid.headings[name]], frame[references], strict=True)
+    frame[grid.headings[name]] = [f"{briefly(value)} vs {briefly(other)}" for value, other in pairs]
+    grid.axes = grid.axes | {name: pd.Index(frame[grid.headings[name]].unique())}
+    grid.labels = grid.labels | {name: True}
+    if len(grid.axes[name]) > _MOST_PAIRS:
+        raise ValueError(
+            f"{name} has {len(grid.axes[name]):,} pairs, and a plot takes {_MOST_PAIRS}. Choose "
+            "fewer values with at=."
+        )
+    return panel._replace(grid=grid, estimates=frame)
+
+
+def _along_groups(panel: _Panel) -> _Panel:
+    """A curve's mean is one number, so the first of the groups takes the horizontal axis."""
+    if not panel.by:
+        raise ValueError("summarize='mean' leaves one number to draw; name groups with by=.")
+    grid = copy.copy(panel.grid)
+    grid.terms = panel.by[:1]
+    grid.labels = grid.labels | {panel.by[0]: True}
+    return panel._replace(grid=grid, by=panel.by[1:])
 
 
 def _rows_have_groups(design: Design, grid: Grid, by: list[str]) -> bool:
@@ -243,26 +279,35 @@ def _rows_have_groups(design: Design, grid: Grid, by: list[str]) -> bool:
 
 def _maps(whole: _Panel) -> list[_Panel]:
     """A panel for each group, on one colour scale."""
+    terms = whole.grid.terms
+    if len(terms) > 2 or any(whole.grid.labels[name] for name in terms):
+        raise ValueError("A map needs two numeric predictors; give a factor as by=.")
     points = {} if whole.points is None else _split(whole.points, whole.grid, whole.by)
     limits = (whole.estimates.estimate.min(), whole.estimates.estimate.max())
     return [
-        _Panel(whole.grid, part, points.get(key), [], ", ".join(map(label, key)), limits)
+        _Panel(
+            whole.grid,
+            part,
+            points.get(key),
+            [],
+            whole.quantity,
+            ", ".join(map(label, key)),
+            limits,
+        )
         for key, part in _split(whole.estimates, whole.grid, whole.by).items()
     ]
 
 
-def _draw(
-    shown: list[_Panel], data: pd.DataFrame, quantity: str, contrast: str | None, ax: Any
-) -> Figure:
+def _draw(shown: list[_Panel], data: pd.DataFrame, contrast: str | None, ax: Any) -> Figure:
     to_get_one = "Name one predictor with term=, and for a map one group with at=."
     figure, all_axes = panels(len(shown), ax=ax, to_get_one=to_get_one)
     lines = {}
     for k, (axes, panel) in enumerate(zip(all_axes, shown, strict=True)):
         if panel.colour_limits:
-            _draw_map(axes, panel, quantity)
+            _draw_map(axes, panel)
             continue
         lines[k] = _draw_curves(axes, panel, data)
-        axes.set_ylabel(quantity)
+        axes.set_ylabel(panel.quantity)
         if contrast:
             _mark_no_effect(axes, contrast)
     has_maps = len(lines) < len(shown)
@@ -282,8 +327,10 @@ def plot_effects(
     at: Mapping[str, Any] | None = None,
     contrast: str | None = None,
     reference: Any = None,
+    compare: str | None = None,
+    pairwise: bool = False,
     summarize: str | None = None,
-    random: str = "population",
+    random: str | None = None,
     band: str = "pointwise",
     alpha: float = 0.05,
     observed: bool = True,
@@ -291,9 +338,10 @@ def plot_effects(
 ) -> Figure:
     """One panel for each predictor, or for the one that is named."""
     design = posterior.design
-    one_of("random", random, RANDOM)
-    one_of("summarize", summarize, (None, "cumulative"))
-    cumulative = summarize is not None
+    one_of("random", random, (None, *RANDOM))
+    random = default_random(random, contrast)
+    comparison = Comparison(reference, compare, pairwise)
+    cumulative = summarize == "cumulative"
     requests = (
         [_Request(as_names(term), as_names(by))]
         if term
@@ -309,17 +357,16 @@ def plot_effects(
             "another with term=.",
             UserWarning,
         )
-    fitted = fitted_counts(posterior) if observed and not contrast else None
-    shown = []
+    has_points = observed and not contrast and summarize != "mean"
+    fitted = fitted_counts(posterior) if has_points else None
+    found = []
     for terms, groups in requests[:_MOST_PANELS]:
-        points = 1000 if cumulative else 60
-        grid = Grid(design, terms, groups, at, random, points=points, fill=not cumulative)
-        if len(terms) > 2 or (len(terms) == 2 and any(grid.labels[name] for name in terms)):
-            raise ValueError("A map needs two numeric predictors; give a factor as by=.")
+        points = _POINTS.get(summarize, 60)
+        grid = Grid(design, terms, groups, at, random, points=points, fill=not summarize)
         for note in grid.rows.rows.notes:
             warn(note)
         draws = _DRAWS / len(terms) ** 2
-        curves = along(posterior, grid, random, alpha, contrast, reference, summarize, band, draws)
+        curves = along(posterior, grid, alpha, contrast, summarize, band, draws, comparison)
         splits = [
             name
             for name in grid.axes
@@ -329,6 +376,11 @@ def plot_effects(
         if fitted is not None and _rows_have_groups(design, grid, splits):
             heights = curves.estimate.to_numpy()
             residuals = partial_residuals(design, grid, heights, fitted, splits, cumulative)
-        panel = _Panel(grid, curves, residuals, splits)
-        shown += [panel] if len(terms) == 1 else _maps(panel)
-    return _draw(shown, design.rows.data, _title(design, contrast, summarize), contrast, ax)
+        quantity = _quantity(design, grid, contrast, summarize)
+        panel = _Panel(grid, curves, residuals, splits, quantity)
+        if pairwise:
+            panel = _with_pairs_named(panel, comparison.predictor(grid))
+        if summarize == "mean":
+            panel = _along_groups(panel)
+        found += [panel] if len(panel.grid.terms) == 1 else _maps(panel)
+    return _draw(found, design.rows.data, contrast, ax)

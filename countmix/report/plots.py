@@ -17,7 +17,7 @@ from countmix.families.choice import has_log_link
 from countmix.posterior.checks import checking
 from countmix.posterior.checks.frequencies import count_frequencies
 from countmix.posterior.draws import clusters
-from countmix.posterior.draws.intervals import describe
+from countmix.posterior.draws.intervals import describe_coefficients
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.draws.seeds import as_seed
 from countmix.posterior.effects.grid import as_names
@@ -86,7 +86,11 @@ def _random(
     posterior: Posterior, factor: str | None = None, alpha: float = 0.05, ax: Any = None
 ) -> Figure:
     terms = posterior.design.random
-    factors = range(len(terms)) if factor is None and terms else [posterior.factor(factor)]
+    factors = (
+        range(len(terms))
+        if factor is None and terms
+        else [clusters.count_factor(posterior, factor)]
+    )
     rows = [(k, effect) for k in factors for effect in terms[k].names]
     scale = posterior.design.family.axis_label.lower()
     figure, all_axes = panels(2 * len(rows), columns=2, ax=ax)
@@ -192,7 +196,8 @@ def _coefficient_name(name: str) -> str:
 
 
 def _coefficients(posterior: Posterior, alpha: float = 0.05, ax: Any = None) -> Figure:
-    table = describe(posterior.groups["fixed"] | posterior.groups.get("zero", {}), alpha)
+    draws = posterior.groups["fixed"] | posterior.groups.get("zero", {})
+    table = describe_coefficients(draws, alpha)
     intercepts = table.index.isin(["Intercept", "zero(Intercept)"])
     table = table if intercepts.all() else table[~intercepts]
     if table.empty:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countmix.errors import whole_number
-from countmix.posterior.draws.intervals import describe, tails
+from countmix.posterior.draws.intervals import describe_coefficients, tails
 from countmix.report.scales import scale_of, set_apart
 from countmix.report.tables import Summary, Table, number
 
@@ -25,7 +25,7 @@ def _column(fit: Any, alpha: float | None, digits: int) -> dict[str, tuple[str, 
     estimates = np.asarray(fit.params)
     errors = np.asarray(fit.bse if alpha is None else fit.conf_int(alpha))
     if zero := _zero_part(fit):
-        more = describe(zero, alpha or 0.05)
+        more = describe_coefficients(zero, alpha or 0.05)
         names = [*names, *more.index]
         estimates = np.concatenate([estimates, more.estimate])
         shown = more.std_err if alpha is None else more[["conf_low", "conf_high"]]

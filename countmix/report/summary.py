@@ -12,10 +12,17 @@ from countmix.design.design import Design
 from countmix.design.terms.linear import Linear
 from countmix.errors import DataError, FormulaError, few
 from countmix.families.choice import dispersion_follows_fixed_effects, has_log_link
-from countmix.posterior.draws.intervals import describe, tail_probability, tails
+from countmix.posterior.draws.intervals import (
+    describe,
+    describe_coefficients,
+    is_ruled_by_tail,
+    tail_probability,
+    tails,
+)
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.draws.wald import smooth_tests
 from countmix.posterior.effects.average import MOST_ROWS, average_effects
+from countmix.posterior.effects.proportional import moving_the_mean
 from countmix.posterior.effects.turning import rises_and_falls
 from countmix.report.robust_notes import inference, opinion_notes, shape_notes, switch_notes
 from countmix.report.tables import Summary, Table, number
@@ -105,6 +112,16 @@ def _cells(frame: pd.DataFrame, columns: Sequence[str], *more: Sequence[str]) ->
     ]
 
 
+def _tail_notes(draws: Mapping[str, np.ndarray]) -> list[str]:
+    ruled = [name for name, values in draws.items() if is_ruled_by_tail(values)]
+    if not ruled:
+        return []
+    return [
+        f"A far tail rules the mean of {', '.join(ruled)}, so the estimate is at or nearer the "
+        "median. Report it with its interval, and not its std err."
+    ]
+
+
 def _parameters(
     title: str,
     draws: Mapping[str, np.ndarray],
@@ -118,7 +135,8 @@ def _parameters(
         [name, *(number(x, 3 if draws[name].dtype.kind == "f" else 1) for x in row), ess]
         for (name, row), ess in zip(estimates.iterrows(), _ess(frame), strict=True)
     ]
-    return Table(title, frame, ["", "mean", "std err", *_ends(alpha), "ESS"], cells, notes)
+    header = ["", "mean", "std err", *_ends(alpha), "ESS"]
+    return Table(title, frame, header, cells, [*notes, *_tail_notes(draws)])
 
 
 def _ratio_note(design: Design, median: str) -> str:
@@ -181,7 +199,7 @@ def _coefficient_table(
 ) -> Table:
     """Under the log link, 80 columns have room for one interval: the ratio's is printed."""
     draws = posterior.groups[group]
-    frame = describe(draws, alpha)
+    frame = describe_coefficients(draws, alpha)
     frame["tail"] = [tail_probability(values) for values in draws.values()]
     frame = frame.join(watched)
     least = max(math.ceil(2000 / len(posterior)) / 1000, 0.001)  # What these draws can resolve.
@@ -201,13 +219,32 @@ def _coefficient_table(
     return Table(title, frame, header, cells, notes, tight=with_ratios)
 
 
+def _spread_notes(design: Design) -> list[str]:
+    notes = []
+    spread = design.family.spread_parameter()
+    if spread and design.dispersion.names:
+        follows_mean = dispersion_follows_fixed_effects(design.family)
+        which = "at a typical count" if follows_mean else "(the geometric mean over the rows)"
+        notes.append(
+            f"{spread.name} is for the average row {which}, and not for the reference level, as "
+            "the dispersion terms are centred."
+        )
+    moving = moving_the_mean(design)
+    if only := [name for name in design.predictors() if name not in moving]:
+        notes.append(
+            f"Only in dispersion=, so with no effect on the expected count: {', '.join(only)}."
+        )
+    return notes
+
+
 def _family_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) -> list[Table]:
     """Dispersion terms that follow the fixed effects may be many, and have a table of their own."""
     family = posterior.design.family
     draws = posterior.groups["noise"]
     spread = family.spread_parameter()
+    of_family = _spread_notes(posterior.design) + shape_notes(posterior)
     if not spread or not dispersion_follows_fixed_effects(family):
-        return [_parameters(family.parameters_title, draws, alpha, watched, shape_notes(posterior))]
+        return [_parameters(family.parameters_title, draws, alpha, watched, of_family)]
     terms = {name: values for name, values in draws.items() if name.startswith("dispersion(")}
     others = {name: values for name, values in draws.items() if name not in terms}
     frame = describe(terms, alpha).join(watched)
@@ -222,8 +259,14 @@ def _family_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) ->
         )
     cells = _cells(frame, ["estimate", "conf_low", "conf_high"], _ess(frame))
     return [
-        _parameters(family.parameters_title, others, alpha, watched, shape_notes(posterior)),
-        Table("Dispersion", frame, ["", "mean", *_ends(alpha), "ESS"], cells, notes),
+        _parameters(family.parameters_title, others, alpha, watched, of_family),
+        Table(
+            "Dispersion",
+            frame,
+            ["", "mean", *_ends(alpha), "ESS"],
+            cells,
+            notes + _tail_notes(terms),
+        ),
     ]
 
 
@@ -238,6 +281,22 @@ def _smooth_notes(posterior: Posterior, watched: pd.DataFrame) -> list[str]:
             result = f"edf {test.df:.1f}, chi2 {test.statistic:.1f}, p {_probability(test.pvalue)}"
         notes.append(f"{smooth.name}: {smooth.describe(posterior[f'hyper/{k}'])}; {result}.")
     return [*notes, "edf is the effective degrees of freedom; the test is that the curve is flat."]
+
+
+def _varying_effect_notes(design: Design) -> list[str]:
+    """An average over the fitted levels leaves out how much a new level's effect may differ."""
+    notes = []
+    for term in design.random:
+        code = [factor for linear in term.linears for factor in linear.factors]
+        code += [axis for curve in term.curves for axis in curve.spline.axes]
+        if varying := design.namespace.columns(code):
+            notes.append(
+                f"The effect of {', '.join(varying)} varies with {term.name}, and its average and "
+                f"interval are for these {len(term.groups)} levels of {term.name} only. "
+                "effects(random='population') gives the average for a new level, and "
+                "effects(random='typical') the effect in a typical one."
+            )
+    return notes
 
 
 def _effects(posterior: Posterior, alpha: float) -> tuple[Table, list[str]]:
@@ -259,6 +318,7 @@ def _effects(posterior: Posterior, alpha: float) -> tuple[Table, list[str]]:
     size = len(posterior.design.rows)
     sample = f"an even sample of {MOST_ROWS} rows" if size > MOST_ROWS else "the observed rows"
     notes.append(f"Averaged over {sample}, each with its own other predictors.")
+    notes += _varying_effect_notes(posterior.design)
     return Table(
         title, frame, ["", "ratio", *_ends(alpha), "diff", *_ends(alpha)], cells, notes
     ), []

@@ -12,10 +12,11 @@ from scipy.linalg import block_diag
 from countmix.errors import ConvergenceWarning, warn
 from countmix.posterior.checks.balance import misfits
 from countmix.posterior.draws import clusters, diagnostics
-from countmix.posterior.draws.intervals import describe, tail_probability
+from countmix.posterior.draws.intervals import describe_coefficients, tail_probability
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.draws.seeds import as_seed
 from countmix.posterior.draws.stopping import shortfall
+from countmix.posterior.predict.undescribed import undescribed_notes
 
 
 class Estimates:
@@ -38,7 +39,7 @@ class Estimates:
         return self._posterior.run.seed if seed is None else as_seed(seed)
 
     def _fixed(self, alpha: float = 0.05) -> pd.DataFrame:
-        return describe(self._posterior.groups["fixed"], alpha)
+        return describe_coefficients(self._posterior.groups["fixed"], alpha)
 
     @property
     def _watched(self) -> pd.DataFrame:
@@ -50,7 +51,7 @@ class Estimates:
 
     @cached_property
     def _misfits(self) -> list[str]:
-        return misfits(self._posterior)
+        return undescribed_notes(self._posterior) + misfits(self._posterior)
 
     def _warn_of_problems(self, ess: int | None) -> None:
         for concern in shortfall(self._posterior, ess) + self._concerns:
@@ -141,8 +142,11 @@ class Estimates:
         return pd.DataFrame(block_diag(np.zeros((0, 0)), *blocks), names, names)
 
     def ranef(self, factor: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """A factor's effects as a tidy frame, with an interval for each level."""
-        return clusters.level_effects(self._posterior, self._posterior.factor(factor), alpha)
+        """A factor's effects as a tidy frame, with an interval for each level.
+
+        Any in the zero part come last, as the `effect` `zero(Intercept)`, in log odds.
+        """
+        return clusters.effects_in_both_parts(self._posterior, factor, alpha)
 
     def random_distribution(
         self,
@@ -157,9 +161,9 @@ class Estimates:
         Gives `cdf` with a band, and also `density` unless the distribution is the discrete `"dp"`.
         """
         return clusters.distribution(
-            self._posterior, self._posterior.factor(factor), effect, at, alpha
+            self._posterior, clusters.count_factor(self._posterior, factor), effect, at, alpha
         )
 
     def clusters(self, factor: str | None = None) -> clusters.Clusters:
         """The number of clusters, the matrix of shared membership, and a point partition."""
-        return clusters.clusters(self._posterior, self._posterior.factor(factor))
+        return clusters.clusters(self._posterior, clusters.count_factor(self._posterior, factor))

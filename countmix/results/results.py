@@ -20,7 +20,7 @@ from countmix.posterior.draws.seeds import as_seed
 from countmix.posterior.draws.wald import wald_tests
 from countmix.posterior.effects import curves
 from countmix.posterior.effects.average import average_effects
-from countmix.posterior.effects.contrasts import Comparison
+from countmix.posterior.effects.contrasts import Comparison, default_random
 from countmix.posterior.effects.grid import Grid, as_names
 from countmix.posterior.effects.onset import onset
 from countmix.posterior.predict.predictor import RANDOM
@@ -128,19 +128,21 @@ class CountMixResults(Predictions):
         Args:
             term: The predictor to follow.
             by: Predictors to give a curve, or an average, for each value of.
-            at: Values for any predictor, such as `{"week": range(1, 27)}`.
+            at: Values for any predictor, such as `{"week": range(1, 27)}`. Results are for
+                any exposure that it gives, in place of one unit.
             contrast: `"difference"` or `"ratio"` between the values of `by`, or else of `term`.
             reference: The value to compare with; by default the first.
             compare: The predictor of `term` or `by` whose values are compared, within the rest.
             pairwise: Compare every pair, later against earlier; by default of `term`, if a factor.
             summarize: The `"mean"` of each curve, or its `"cumulative"` sum.
-            random: By default `"population"` with a `term`, and `"fitted"` without one.
+            random: By default `"population"` with a `term`, and `"fitted"` without one. With
+                a `term`, and except in a ratio, a factor with under ten levels is by default
+                averaged over those levels, as `conditions` then says.
             band: `"pointwise"`, or `"simultaneous"` over each curve, and over all its pairs.
             alpha: One minus the intervals' probability.
         """
         tails(alpha)
         one_of("random", random, (None, *RANDOM))
-        one_of("pairwise", pairwise, (True, False))
         comparison = Comparison(reference, compare, pairwise)
         if term is None:
             one_of("contrast", contrast, curves.CONTRASTS)
@@ -152,7 +154,7 @@ class CountMixResults(Predictions):
             return average_effects(
                 self._posterior, random or "fitted", alpha, as_names(by), at or {}, contrast
             )
-        random = random or "population"
+        random = default_random(random, contrast)
         grid = Grid(
             self._design, term, by, at, random, points=1000 if summarize == "cumulative" else 50
         )
@@ -160,7 +162,6 @@ class CountMixResults(Predictions):
         return curves.along(
             self._posterior,
             grid,
-            random,
             alpha,
             contrast,
             summarize=summarize,
@@ -187,9 +188,10 @@ class CountMixResults(Predictions):
         the first time that the band for a group's difference from `reference` clears `threshold`,
         which by default is a thousandth of the largest difference.
         """
+        one_of("random", random, ("population", "typical"))
         grid = Grid(self._design, term, by, at, random, points=1000)
         warned(grid.rows)
-        return onset(self._posterior, grid, random, alpha, reference, band, threshold)
+        return onset(self._posterior, grid, alpha, reference, band, threshold)
 
     def hypothesis(self, statements: str | Sequence[str], *, alpha: float = 0.05) -> pd.DataFrame:
         """Evaluate text such as `"a - b > 0"`, in the names of `draws`.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from countmix.design.terms.random import RandomEffects
 from countmix.errors import DataError, suggestion
 from countmix.posterior.draws.intervals import interval
 from countmix.posterior.draws.posterior import Posterior
@@ -47,16 +48,49 @@ class Clusters:
         return pd.DataFrame(self._shared, levels, levels)
 
 
-def level_effects(posterior: Posterior, k: int, alpha: float) -> pd.DataFrame:
-    """One row for each level and effect."""
-    term = posterior.design.random[k]
-    draws = posterior[f"effects/{k}"]
+def count_factor(posterior: Posterior, name: str | None) -> int:
+    """The position of a grouping factor of the count part, for what the zero part's lack."""
+    design = posterior.design
+    counted = [term.name for term in design.random]
+    others = [term.name for term in design.all_random() if term.name not in counted]
+    if name in others or (others and not counted):
+        raise ValueError(
+            f"The effects of {name if name in others else others[0]} are only in the zero part, "
+            "where they are normal. ranef() gives them, and summary() their sd."
+        )
+    return posterior.factor(name)
+
+
+def _by_level(term: RandomEffects, draws: np.ndarray, alpha: float) -> pd.DataFrame:
     names = pd.MultiIndex.from_product([term.groups.labels, term.names], names=["level", "effect"])
     columns = (draws.mean(axis=0), draws.std(axis=0), *interval(draws, alpha))
     values = dict(
         zip(("estimate", "std_err", "conf_low", "conf_high"), map(np.ravel, columns), strict=True)
     )
     return pd.DataFrame(values, names).reset_index()
+
+
+def level_effects(posterior: Posterior, k: int, alpha: float) -> pd.DataFrame:
+    """One row for each level and effect."""
+    return _by_level(posterior.design.random[k], posterior[f"effects/{k}"], alpha)
+
+
+def effects_in_both_parts(posterior: Posterior, name: str | None, alpha: float) -> pd.DataFrame:
+    """Those of the count part, and then of the zero part. The count part's factor is the default."""
+    design = posterior.design
+    names = list(dict.fromkeys(term.name for term in design.all_random()))
+    if not names:
+        raise ValueError("The model has no random effects.")
+    if name is None and len(design.random or names) == 1:
+        name = names[0]
+    if name not in names:
+        raise ValueError(f"Name one of the grouping factors. {suggestion(name, names)}")
+    draws = [posterior[f"effects/{k}"] for k in range(len(design.random))]
+    if design.zero:
+        draws += [posterior[f"zero/effects/{k}"][..., None] for k in range(len(design.zero.random))]
+    parts = zip(design.all_random(), draws, strict=True)
+    frames = [_by_level(term, own, alpha) for term, own in parts if term.name == name]
+    return pd.concat(frames, ignore_index=True)
 
 
 def distribution(

@@ -1,14 +1,18 @@
-"""Credible intervals and bands."""
+"""Estimates, credible intervals and bands."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-WILD_RATIO = 10  # See `tamed`.
+_WILD_RATIO = 10  # See `tamed`.
+_ALPHA = 0.05  # Of the interval that `estimate` looks at, whichever is printed.
+_STABLE_SD, _RULED_SD = 0.6, 1.2  # In widths of that interval. A normal has 0.26.
+_COLUMNS_AT_ONCE = 256
 
 
 def tails(alpha: float) -> tuple[float, float]:
@@ -24,47 +28,115 @@ def interval(draws: np.ndarray, alpha: float) -> np.ndarray:
         return np.quantile(draws, tails(alpha), axis=0)
 
 
-def draws_above_cut(draws: int) -> int:
-    """So many of the largest draws reach down to the 99th percentile."""
-    return draws // 100 + 2
-
-
-def _are_surely_tame(draws: np.ndarray, floor: float) -> bool:
-    """Whether a sample shows, without sorting, that over 1% reach a tenth of the largest."""
-    size = draws_above_cut(len(draws))
-    if len(draws) < 4 * size:
-        return False
-    largest = np.maximum(draws.max(axis=0), -draws.min(axis=0))
-    some = np.abs(draws[:: len(draws) // (4 * size)])
-    enough = np.count_nonzero(WILD_RATIO * some >= largest, axis=0) >= size
-    return bool(np.all(enough | (largest <= floor)))
-
-
 def tamed(draws: np.ndarray, floor: float = 1.0) -> np.ndarray:
-    """Draws of an expected count, cut at ten times their 99th percentile in size.
+    """Draws cut at ten times their 99th percentile in size, and at no less than `floor`.
 
-    Near a log scale the posterior mean may not exist, and one wild draw would swamp the average.
-    Elsewhere no draw comes near the cut, and nothing changes. The cut is at least `floor`.
+    One wild draw would swamp an average. Elsewhere no draw comes near the cut, and nothing changes.
     """
-    if _are_surely_tame(draws, floor):
+    if np.all(_reach(draws).is_tame(floor)):
         return draws
-    cut = np.maximum(WILD_RATIO * np.quantile(np.abs(draws), 0.99, axis=0, method="lower"), floor)
+    cut = np.maximum(_WILD_RATIO * np.quantile(np.abs(draws), 0.99, axis=0, method="lower"), floor)
     return np.clip(draws, -cut, cut)
 
 
-def simultaneous(draws: np.ndarray, alpha: float) -> np.ndarray:
-    """The narrowest band of equal ranks that holds whole curves (Besag et al., 1995)."""
+def groups_for_reach(draws: int) -> int:
+    """So many of the largest draws reach down into the interval."""
+    return int(draws * _ALPHA / 2) + 2
+
+
+class Reach(NamedTuple):
+    """What the extremes of `groups_for_reach` groups of draws show, with no sorting."""
+
+    low: np.ndarray  # The largest of the groups' least: at or above the interval's lower end.
+    high: np.ndarray  # The least of the groups' largest: at or below its upper end.
+    size: np.ndarray  # Of the draw that is farthest from zero.
+
+    def is_tame(self, floor: float = 0.0) -> np.ndarray:
+        """Where `tamed` surely cuts nothing."""
+        below_percentile = np.maximum(self.high, -self.low)
+        return (self.size / _WILD_RATIO <= below_percentile) | (self.size <= floor)
+
+    def keeps_mean(self, mean: np.ndarray, mean_square: np.ndarray) -> np.ndarray:
+        """Where `estimate` is surely the plain mean."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            is_stable = mean_square - mean**2 <= (_STABLE_SD * (self.high - self.low)) ** 2
+        is_inside = (self.low <= mean) & (mean <= self.high)
+        return self.is_tame() & is_stable & is_inside & np.isfinite(mean_square)
+
+
+def _reach(draws: np.ndarray) -> Reach:
+    groups = min(groups_for_reach(len(draws)), len(draws))
+    each = len(draws) // groups
+    grouped = draws[: each * groups].reshape(each, groups, *draws.shape[1:])
+    least = grouped.min(axis=0)
+    largest = grouped.max(axis=0)
+    extremes = np.concatenate([least, largest, draws[each * groups :]])
+    return Reach(least.max(axis=0), largest.min(axis=0), np.abs(extremes).max(axis=0))
+
+
+class _Weighed(NamedTuple):
+    estimate: np.ndarray
+    sd: np.ndarray
+    median_share: np.ndarray
+
+
+def _weigh(draws: np.ndarray) -> _Weighed:
+    """The rule of `estimate`, in full."""
+    ordered = np.sort(draws, axis=0)  # Once, which is quicker than a search for each quantile.
+    cut = tamed(ordered, floor=0.0)
+    with np.errstate(all="ignore"):
+        low, high, median = np.quantile(ordered, [*tails(_ALPHA), 0.5], axis=0)
+        unit = np.where(high > low, high - low, 1.0)  # In which squares stay in range.
+        sd = unit * np.std(cut / unit, axis=0, ddof=len(draws) > 1)
+        in_widths = np.nan_to_num(np.where(sd == 0, 0.0, sd / (high - low)), nan=np.inf)
+        share = np.interp(in_widths, [_STABLE_SD, _RULED_SD], [0.0, 1.0])
+        blend = np.where(share < 1, (1 - share) * cut.mean(axis=0) + share * median, median)
+    return _Weighed(np.fmin(np.fmax(blend, low), high), sd, share)
+
+
+def estimate(draws: np.ndarray) -> np.ndarray:
+    """The one summary of draws, over the first axis, of a quantity whose mean may not exist.
+
+    It is the mean of the `tamed` draws while their sd is at most 0.6 times the width of their 95%
+    interval. A larger sd comes from the few draws beyond the interval, which then rule the mean too.
+    So the estimate moves in proportion to the median, which it reaches at 1.2 widths. It never
+    leaves that interval, and it follows any change of units.
+    """
+    flat = np.asarray(draws, float).reshape(len(draws), -1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = flat.mean(axis=0)
+        mean_square = np.einsum("sc,sc->c", flat, flat) / len(flat)
+    doubtful = np.flatnonzero(~_reach(flat).keeps_mean(found, mean_square))
+    for start in range(0, len(doubtful), _COLUMNS_AT_ONCE):
+        columns = doubtful[start : start + _COLUMNS_AT_ONCE]
+        found[columns] = _weigh(np.asfortranarray(flat[:, columns])).estimate
+    return found.reshape(draws.shape[1:])
+
+
+def is_ruled_by_tail(draws: np.ndarray) -> bool:
+    """Whether one quantity's `estimate` is other than its mean."""
+    return bool(_weigh(draws).median_share > 0)
+
+
+def _depth(draws: np.ndarray) -> np.ndarray:
+    """Each draw's least rank, counted from either end of any column that is not NaN."""
     from scipy.stats import rankdata
 
-    known = ~np.isnan(draws).all(axis=0)
-    if not known.all():
-        band = np.full((2, len(known)), np.nan)
-        if known.any():
-            band[:, known] = simultaneous(draws[:, known], alpha)
-        return band
-    depth = np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0)).min(axis=1)
+    known = draws[:, ~np.isnan(draws).all(axis=0)]
+    ranks = np.minimum(rankdata(known, "max", axis=0), rankdata(-known, "max", axis=0))
+    return ranks.min(axis=1, initial=len(draws))
+
+
+def simultaneous(draws: np.ndarray, alpha: float, columns: np.ndarray | None = None) -> np.ndarray:
+    """The narrowest band of equal ranks that holds whole curves (Besag et al., 1995).
+
+    It is for the given `columns`, or all. Few are copied at a time, as there may be very many.
+    """
+    columns = np.arange(draws.shape[1]) if columns is None else columns
+    parts = [columns[k : k + _COLUMNS_AT_ONCE] for k in range(0, len(columns), _COLUMNS_AT_ONCE)]
+    depth = np.min([_depth(draws[:, part]) for part in parts], axis=0)
     rank = min(int(np.quantile(depth, 2 * tails(alpha)[0], method="lower")), (len(draws) + 1) // 2)
-    return np.sort(draws, axis=0)[[rank - 1, -rank]]
+    return np.hstack([np.sort(draws[:, part], axis=0)[[rank - 1, -rank]] for part in parts])
 
 
 def tail_probability(draws: np.ndarray) -> np.ndarray:
@@ -72,9 +144,18 @@ def tail_probability(draws: np.ndarray) -> np.ndarray:
     return 2 * np.minimum(np.mean(draws > 0, axis=0), np.mean(draws < 0, axis=0))
 
 
+def _table(rows: list[tuple], names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(rows, names, ["estimate", "std_err", "conf_low", "conf_high"], dtype=float)
+
+
 def describe(draws: Mapping[str, np.ndarray], alpha: float) -> pd.DataFrame:
-    """The posterior mean, sd and central interval of named draws."""
+    """The `estimate`, the `tamed` sd and the central interval of named draws."""
+    weighed = {name: _weigh(x) for name, x in draws.items()}
+    rows = [(own.estimate, own.sd, *interval(draws[name], alpha)) for name, own in weighed.items()]
+    return _table(rows, list(draws))
+
+
+def describe_coefficients(draws: Mapping[str, np.ndarray], alpha: float) -> pd.DataFrame:
+    """As `describe`, with the plain mean and sd, which a coefficient always has."""
     rows = [(x.mean(), x.std(ddof=len(x) > 1), *interval(x, alpha)) for x in draws.values()]
-    return pd.DataFrame(
-        rows, list(draws), ["estimate", "std_err", "conf_low", "conf_high"], dtype=float
-    )
+    return _table(rows, list(draws))

@@ -18,15 +18,27 @@ import numpy as np
 import pandas as pd
 
 from countmix.design.data import table
-from countmix.design.encode import NOT_ESTIMABLE, Encoded, encode_changed
+from countmix.design.encode import NOT_ESTIMABLE, Encoded, as_rows, encode_changed
+from countmix.design.terms.response import read_exposure
 from countmix.errors import DataError, few, warn
 from countmix.formula.expression import Expression
 from countmix.posterior.draws.intervals import interval
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.contrasts import conditions, with_labels
-from countmix.posterior.effects.curves import compare, estimate
-from countmix.posterior.effects.grid import ESTIMATES, headings, spread_sample, variables
-from countmix.posterior.effects.proportional import is_additive, is_proportional, is_straight
+from countmix.posterior.effects.curves import centre, compare
+from countmix.posterior.effects.grid import (
+    ESTIMATES,
+    given_exposures,
+    headings,
+    spread_sample,
+    variables,
+)
+from countmix.posterior.effects.proportional import (
+    is_additive,
+    is_proportional,
+    is_straight,
+    moving_the_mean,
+)
 from countmix.posterior.effects.slopes import long_span, span
 from countmix.posterior.effects.steps import Level, Reading, with_column
 from countmix.posterior.predict.interpolation import interpolate
@@ -88,6 +100,9 @@ class _Averager:
             self.data = with_column(self.data, name, value)
             if name not in design.predictors():
                 groups = with_column(groups, name, value)
+        if given_exposures(design, at):
+            parts = self.data[design.namespace.columns(design.offsets)]
+            self.exposure = read_exposure(design.offsets, as_rows(design, parts))
         self.groups = groups if random == "fitted" else None
         self.rows = rows = encode_changed(design, self.data, self.groups, self.exposure)
         cost = settings * len(members) * self._predictor(rows, _DRAWS[0]).components
@@ -238,7 +253,7 @@ def _records(effects: _Effects, measures: Sequence[str], alpha: float) -> Iterat
     numbers = {}
     for measure in measures:
         draws = getattr(effects, measure)
-        numbers[measure] = np.vstack([estimate(draws, measure), interval(draws, alpha)])
+        numbers[measure] = np.vstack([centre(draws, measure), interval(draws, alpha)])
     for k, label in enumerate(effects.labels):
         for measure in measures:
             yield (label, _MEASURES[measure], *numbers[measure][:, k])
@@ -255,13 +270,14 @@ def average_effects(
 ) -> pd.DataFrame:
     """A tidy frame: any `by` columns, `term`, `contrast`, `measure`, and the estimate with its interval."""
     design = posterior.design
-    variables(design, random, [*by, *at])
+    exposures = given_exposures(design, at)
+    variables(design, random, [*by, *(name for name in at if name not in exposures)])
     if any(np.ndim(value) for value in at.values()):
         raise DataError("Without a predictor to follow, at= takes one value for each name.")
     observed = design.rows.data
     readings = [
         Reading(design, name)
-        for name in design.predictors()
+        for name in moving_the_mean(design)
         if name not in [*by, *at] and observed[name].nunique() > 1
     ]
     settings = sum(map(_settings, readings))

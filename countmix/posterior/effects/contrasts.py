@@ -37,6 +37,9 @@ class Comparison:
     compare: str | None = None
     pairwise: bool = False
 
+    def __post_init__(self) -> None:
+        one_of("pairwise", self.pairwise, (True, False))
+
     def predictor(self, grid: Grid) -> str:
         """The one whose values are compared."""
         if self.compare is not None:
@@ -66,14 +69,38 @@ def shown(value: Any) -> str:
     return str(value).removesuffix(" 00:00:00")
 
 
-def conditions(design: Design, held: Mapping[str, Any], averaged: str, random: str) -> str:
-    """What was held fixed, and what was averaged over."""
+def over_few_levels(grid: Grid) -> str:
+    """What a grid's factors with few levels are averaged over."""
+    named = [f"the {len(term.groups)} observed levels of {term.name}" for term in grid.few_levels]
+    return f"averaged over {' and '.join(named)}"
+
+
+def _joined(held: Mapping[str, Any], averaged: str, *of_random_effects: str) -> str:
     parts = [
         ", ".join(f"{name} = {shown(value)}" for name, value in held.items()),
         f"averaged over {averaged}" if averaged else "",
-        _RANDOM_EFFECTS[random] if design.random else "",
+        *of_random_effects,
     ]
     return "; ".join(filter(None, parts)) or "no other predictors"
+
+
+def conditions(design: Design, held: Mapping[str, Any], averaged: str, random: str) -> str:
+    """What was held fixed, and what was averaged over."""
+    return _joined(held, averaged, _RANDOM_EFFECTS[random] if design.all_random() else "")
+
+
+def grid_conditions(design: Design, grid: Grid, averaged: str) -> str:
+    """The same for a grid, which may treat its grouping factors in two ways."""
+    if not grid.few_levels:
+        return conditions(design, grid.held, averaged, grid.random)
+    has_others = len({term.name for term in design.all_random()}) > len(grid.few_levels)
+    others = "averaged over the other random effects" if has_others else ""
+    return _joined(grid.held, averaged, over_few_levels(grid), others)
+
+
+def default_random(random: str | None, contrast: str | None) -> str | None:
+    """For a grid. A ratio needs no way round few levels, and should keep their uncertainty."""
+    return random or ("population" if contrast == "ratio" else None)
 
 
 def with_labels(frame: pd.DataFrame, **labels: Any) -> pd.DataFrame:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,14 @@ from countmix.design.data import table
 from countmix.design.data.labels import positions
 from countmix.design.design import Design
 from countmix.design.encode import NOT_ESTIMABLE, Encoded, as_rows, encode_changed
+from countmix.design.terms.random import RandomEffects
 from countmix.design.terms.response import read_exposure
 from countmix.errors import DataError, suggestion
+from countmix.formula.expression import Expression
 from countmix.posterior.effects.steps import Reading, distinct_values, with_column
 
 ESTIMATES = ("estimate", "conf_low", "conf_high")
+_FEW_LEVELS = 10
 _MOST_AVERAGED = 200
 _MOST_ROWS = 2_000_000
 
@@ -41,6 +46,16 @@ def variables(design: Design, random: str, asked: Sequence[str]) -> dict[str, bo
             )
             raise DataError(f"{name!r} is not a predictor in the model. {hint}")
     return known
+
+
+def with_few_levels(design: Design) -> list[RandomEffects]:
+    """Factors whose levels say too little of their sd for a mean over new levels to be of use."""
+    return [term for term in design.random if len(term.groups) < _FEW_LEVELS]
+
+
+def given_exposures(design: Design, at: Mapping[str, Any]) -> list[str]:
+    """The columns of the exposure to which `at` gives values."""
+    return [name for name in design.namespace.columns(design.offsets) if name in at]
 
 
 def headings(names: Sequence[str], taken: Collection[str]) -> dict[str, str]:
@@ -88,7 +103,11 @@ def spread_sample(keys: np.ndarray, size: int, frequency: np.ndarray | None = No
 
 
 class Grid:
-    """Every combination of `axes`, each repeated over the combinations of the other factors."""
+    """Every combination of `axes`, each repeated over the combinations of the other factors.
+
+    Without `random`, effects are averaged over their distribution, except those of the factors in
+    `few_levels`, which are averaged over their observed levels.
+    """
 
     def __init__(
         self,
@@ -96,7 +115,7 @@ class Grid:
         term: str | Sequence[str],
         by: str | Sequence[str] | None,
         at: Mapping[str, Any] | None,
-        random: str,
+        random: str | None,
         points: int = 50,
         fill: bool = False,
     ) -> None:
@@ -104,18 +123,19 @@ class Grid:
         self._design = design
         self._at = dict(at or {})
         self._fill = fill
-        self._uses_groups = random == "fitted"
+        self.few_levels = [] if random else with_few_levels(design)
+        self.random = random or ("fitted" if self.few_levels else "population")
         followed = [*self.by, *self.terms]
         if not self.terms or len(set(followed)) < len(followed):
             raise ValueError("Name a predictor, and do not repeat it in by.")
         self._predictors = design.predictors()
-        self._exposures = [
-            name
-            for name in design.namespace.columns(design.offsets)
-            if name in self._at and name not in self._predictors
-        ]
+        # Along a predictor that is also the exposure, the curve is still of the rate.
+        along = [name for name in self.terms if name in self._predictors]
+        self.exposures = [name for name in given_exposures(design, self._at) if name not in along]
         names = [*(name for name in self._at if name not in followed), *followed]
-        self.labels = variables(design, random, [n for n in names if n not in self._exposures])
+        asked = [name for name in names if name not in self.exposures]
+        self.labels = variables(design, random or "population", asked)
+        self.labels = dict.fromkeys(self.exposures, False) | self.labels
         data = design.rows.data
         self.axes = {
             name: self._axis(data[name], self._at.get(name), name in self.terms, points)
@@ -148,6 +168,8 @@ class Grid:
         The exception is a factor in `by` that has a random effect of its own: its curves are those
         of its levels.
         """
+        if self.few_levels:
+            return []
         whole = [term.name for term in self._design.all_random()]
         return [
             name
@@ -162,7 +184,13 @@ class Grid:
         data = self._design.rows.data
         chosen = self._chosen_groups()
         kept_groups = [name for name in design.group_columns() if name not in chosen]
-        varied = dict.fromkeys([*(kept_groups if self._uses_groups else []), *averaged])
+        uses_groups = self.random == "fitted"
+        observed_groups = kept_groups if uses_groups else []
+        if self.few_levels:
+            observed_groups = design.namespace.columns(
+                code for term in self.few_levels for code in term.factors
+            )
+        varied = dict.fromkeys([*observed_groups, *averaged])
         others, weights = self._others(data[list(varied)], design.weights)
         size = int(np.prod(self.shape, dtype=float))
         if size * len(others) > _MOST_ROWS:
@@ -171,29 +199,53 @@ class Grid:
             )
         product = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
         settings = product.repeat(len(others)).to_frame(index=False)
-        observed = others.iloc[np.tile(np.arange(len(others)), size)].reset_index(drop=True)
+        observed = data[list(dict.fromkeys([*kept_groups, *averaged]))].iloc[np.tile(others, size)]
+        observed = observed.reset_index(drop=True)
         rows = pd.concat([settings, observed[averaged]], axis=1)
         for name in self._predictors:
             if name not in rows:
                 rows[name] = _typical(design, name)
         groups = (
-            pd.concat([settings[chosen], observed[kept_groups]], axis=1)
-            if self._uses_groups
-            else None
+            pd.concat([settings[chosen], observed[kept_groups]], axis=1) if uses_groups else None
         )
-        return encode_changed(design, rows, groups, self._exposure(settings)), weights
+        coded = encode_changed(design, rows, groups, self._exposure(settings))
+        return self._with_others_new(coded) if self.few_levels else coded, weights
+
+    def _with_others_new(self, rows: Encoded) -> Encoded:
+        """Only the factors in `few_levels` keep their levels, in both parts."""
+        kept = [term.name for term in self.few_levels]
+        all_new = -1 - np.arange(len(rows))
+        own = [*rows.levels, *(rows.zero.levels if rows.zero else [])]
+        terms = zip(self._design.all_random(), own, strict=True)
+        levels = [found if term.name in kept else all_new for term, found in terms]
+        zero = replace(rows.zero, levels=levels[len(rows.levels) :]) if rows.zero else None
+        return replace(rows, levels=levels[: len(rows.levels)], zero=zero)
+
+    @property
+    def per_unit_of(self) -> list[Expression]:
+        """The offsets that `at` does not set."""
+        columns = self._design.namespace.columns
+        return [part for part in self._design.offsets if not {*columns([part])} & {*self.exposures}]
+
+    @cached_property
+    def unit(self) -> float:
+        """Rounding and dispersion depend on exposure, so rows have a usual one, to be divided by."""
+        design = self._design
+        exposure = (
+            read_exposure(self.per_unit_of, design.rows) if self.exposures else design.exposure
+        )
+        return float(np.exp(np.average(np.log(exposure), weights=design.weights)))
 
     def _exposure(self, settings: pd.DataFrame) -> np.ndarray:
-        """Rounding and dispersion depend on exposure, so stay at a usual one and divide by it."""
         design = self._design
-        if not self._exposures:
-            usual = np.exp(np.average(np.log(design.exposure), weights=design.weights))
-            return np.full(len(settings), usual)
-        parts = settings[self._exposures].copy()
-        for name in design.namespace.columns(design.offsets):
+        given = [part for part in design.offsets if part not in self.per_unit_of]
+        if not given:
+            return np.full(len(settings), self.unit)
+        parts = settings[self.exposures].copy()
+        for name in design.namespace.columns(given):
             if name not in parts:
                 parts[name] = _typical(design, name)
-        return read_exposure(design.offsets, as_rows(design, parts))
+        return self.unit * read_exposure(given, as_rows(design, parts))
 
     def _average_aliased_numbers(self, averaged: list[str]) -> None:
         """A number that goes with a factor, as a site's altitude does, cannot be put at its mean."""
@@ -261,18 +313,17 @@ class Grid:
         return pd.Index(column.quantile([0.25, 0.5, 0.75], interpolation="nearest").unique())
 
     @staticmethod
-    def _others(
-        data: pd.DataFrame, frequency: np.ndarray | None
-    ) -> tuple[pd.DataFrame, np.ndarray]:
+    def _others(data: pd.DataFrame, frequency: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """A row's position for each combination of the columns, and its share."""
         if not data.shape[1]:
-            return pd.DataFrame(index=[0]), np.ones(1)
+            return np.zeros(1, int), np.ones(1)
         codes = np.array([positions(distinct_values(data[name]), data[name]) for name in data])
         _, first, kind = np.unique(codes, axis=1, return_index=True, return_inverse=True)
         counts = np.bincount(kind.ravel(), frequency)
         if len(first) > _MOST_AVERAGED:
             first = spread_sample(codes, _MOST_AVERAGED, frequency)
             counts = np.ones(_MOST_AVERAGED, int)
-        return data.iloc[first], counts / counts.sum()
+        return first, counts / counts.sum()
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """From (draw, row) to (draw, one axis for each of `axes`); NaN where not estimable."""

@@ -18,7 +18,7 @@ from scipy import ndimage
 from countmix.design.data.labels import positions
 from countmix.design.design import Design
 from countmix.families.distribution import Distribution
-from countmix.posterior.draws.intervals import tamed
+from countmix.posterior.draws.intervals import estimate
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.effects.grid import Grid
 from countmix.posterior.predict.predictor import Predictor
@@ -53,7 +53,7 @@ def fitted_counts(posterior: Posterior) -> Fitted:
         return 1 / np.maximum(np.median(variance / np.maximum(mean, 1e-300), axis=0), 1)
 
     draws = float(np.clip(_VALUES / len(posterior.training), *_DRAWS))
-    mean = predictor(draws).expected(lambda means: tamed(means).mean(axis=0))
+    mean = predictor(draws).expected(estimate)
     return Fitted(mean, predictor(_DRAWS_FOR_WEIGHTS).collect(weight))
 
 

@@ -9,10 +9,11 @@ import pandas as pd
 from scipy import special
 
 from countmix.design.data import table
-from countmix.errors import DataError, one_of
+from countmix.errors import DataError
 from countmix.families.choice import with_zeros
-from countmix.posterior.draws.intervals import interval
+from countmix.posterior.draws.intervals import estimate, interval
 from countmix.posterior.draws.posterior import Posterior
+from countmix.posterior.effects.contrasts import Comparison
 from countmix.posterior.effects.curves import along
 from countmix.posterior.effects.grid import Grid, headings
 from countmix.posterior.predict.predictor import Predictor
@@ -44,7 +45,7 @@ def _zero_part_effects(predictor: Predictor, uniforms: np.ndarray) -> np.ndarray
     return np.sqrt(variance) * special.ndtri(uniforms)
 
 
-def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
+def _still_zero(posterior: Posterior, grid: Grid) -> np.ndarray:
     """The chance of only zeros so far, by draw and the grid's axes.
 
     Subjects and their noise are integrated over one set of quasi-random points, each path weighted
@@ -52,7 +53,7 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
     """
     from scipy.stats import qmc
 
-    predictor = Predictor(posterior, grid.rows, random, posterior.run.seed, _DRAWS)
+    predictor = Predictor(posterior, grid.rows, grid.random, posterior.run.seed, _DRAWS)
     steps = grid.shape[-1]
     others = len(grid.weights)
     link = _links(posterior, grid, predictor)
@@ -102,14 +103,12 @@ def _still_zero(posterior: Posterior, grid: Grid, random: str) -> np.ndarray:
 def onset(
     posterior: Posterior,
     grid: Grid,
-    random: str,
     alpha: float,
     reference: Any,
     band: str,
     threshold: float | None,
 ) -> pd.DataFrame:
     """One row for each group."""
-    one_of("random", random, ("population", "typical"))
     if lower := posterior.design.lower:
         raise ValueError(f"onset() follows zeros, and under lower={lower} there are none.")
     name = grid.terms[0]
@@ -118,9 +117,7 @@ def onset(
         raise DataError("onset() follows one numeric or date predictor, at increasing values.")
     if not grid.by and (reference is not None or band != "pointwise" or threshold is not None):
         raise ValueError("reference, band and threshold compare groups, so they need by=.")
-    zero = _still_zero(posterior, grid, random).reshape(
-        -1, len(grid.frame) // len(times), len(times)
-    )
+    zero = _still_zero(posterior, grid).reshape(-1, len(grid.frame) // len(times), len(times))
     zero[:, np.isnan(zero).any(axis=(0, 2))] = np.nan  # A path needs every one of its steps.
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
@@ -132,12 +129,14 @@ def onset(
     frame = frame.rename(columns=shown)
     for label, draws in (("first", zero[..., :-1] @ gaps), ("any", 1 - zero[..., -1])):
         for suffix, values in zip(
-            ("", "_low", "_high"), (draws.mean(axis=0), *interval(draws, alpha)), strict=True
+            ("", "_low", "_high"), (estimate(draws), *interval(draws, alpha)), strict=True
         ):
             shift = pd.to_timedelta(values, "D") if timed and label == "first" else values
             frame[label + suffix] = times[0] + shift if label == "first" else values
     if grid.by:
-        curves = along(posterior, grid, random, alpha, "difference", reference, band=band)
+        curves = along(
+            posterior, grid, alpha, "difference", band=band, comparison=Comparison(reference)
+        )
         # Two curves that are both next to zero can differ with certainty, by an amount of no interest.
         threshold = 1e-3 * curves.estimate.abs().max() if threshold is None else threshold
         apart = (curves.conf_low > threshold) | (curves.conf_high < -threshold)

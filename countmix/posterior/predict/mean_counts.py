@@ -14,12 +14,12 @@ from scipy import sparse
 from countmix.design.encode import Encoded
 from countmix.families.choice import has_log_linear_mean
 from countmix.native.numerics.exponentials import exponentials
-from countmix.posterior.draws.intervals import WILD_RATIO, draws_above_cut, tamed
+from countmix.posterior.draws.intervals import Reach, estimate, groups_for_reach
 from countmix.posterior.predict.predictor import Predictor
 from countmix.sampler.run.progress import with_bar
 
 _FEWEST_ROWS, _FEWEST_DRAWS = 200, 400
-_TILE, _BATCH = 512, 32_768  # Rows.
+_TILE, _BATCH = 1024, 32_768  # Rows.
 _MOST_WEIGHTS = 2_000_000  # At a time. With the batch, this bounds the memory.
 
 
@@ -67,39 +67,39 @@ def _weights(predictor: Predictor, design: _Design, group: np.ndarray) -> np.nda
     return np.ascontiguousarray(np.hstack(parts).T)
 
 
-def _means_if_tame(predictor: Predictor, rows: Encoded) -> np.ndarray:
-    """NaN where the largest draw may be above the cut of `tamed`.
-
-    The least of the largest draws of enough groups is below the percentile that sets that cut.
-    """
+def _plain_means(predictor: Predictor, rows: Encoded) -> np.ndarray:
+    """NaN where the `estimate` may be something else."""
     draws = len(predictor.draws)
     design = _design(rows, with_effects=predictor.random == "fitted")
     tiles = [slice(start, start + _TILE) for start in range(0, len(rows), _TILE)]
     matrices = [design.matrix[tile] for tile in tiles]
-    groups = max(draws_above_cut(draws), draws * design.matrix.shape[1] // _MOST_WEIGHTS)
-    total, largest, group_largest = np.zeros((3, len(rows)))
-    below_cut = np.full(len(rows), np.inf)
-    for group in np.array_split(np.arange(draws), min(groups, draws)):
-        weights = _weights(predictor, design, group)
+    groups = max(groups_for_reach(draws), draws * design.matrix.shape[1] // _MOST_WEIGHTS)
+    total, squares, low, largest = np.zeros((4, len(rows)))
+    high = np.full(len(rows), np.inf)
+    for first in range(min(groups, draws)):
+        weights = _weights(predictor, design, np.arange(first, draws, groups))
         for tile, matrix in zip(tiles, matrices, strict=True):
-            rates = exponentials(matrix @ weights)
+            rates = np.ascontiguousarray(exponentials(matrix @ weights).T)
             with np.errstate(over="ignore"):
-                total[tile] += rates.sum(axis=1)
-            group_largest[tile] = rates.max(axis=1)
-        np.maximum(largest, group_largest, out=largest)
-        np.minimum(below_cut, group_largest, out=below_cut)
-    return np.where(largest / WILD_RATIO <= below_cut, rows.exposure * total / draws, np.nan)
+                total[tile] += rates.sum(axis=0)
+                squares[tile] += np.einsum("sr,sr->r", rates, rates)
+            group_largest = rates.max(axis=0)
+            np.maximum(largest[tile], group_largest, out=largest[tile])
+            np.minimum(high[tile], group_largest, out=high[tile])
+            np.maximum(low[tile], rates.min(axis=0), out=low[tile])
+    is_plain = Reach(low, high, largest).keeps_mean(total / draws, squares / draws)
+    return np.where(is_plain, rows.exposure * total / draws, np.nan)
 
 
 def mean_counts(predictor: Predictor) -> np.ndarray:
-    """The mean of each row's `tamed` draws. Only a row that may have a wild one gets all at once."""
+    """Each row's `estimate`. Only a row for which that may not be the mean gets all draws at once."""
     rows = predictor.rows
     batches = [slice(start, start + _BATCH) for start in range(0, len(rows), _BATCH)]
     means = np.concatenate(
-        [_means_if_tame(predictor, rows.take(batch)) for batch in with_bar(batches)]
+        [_plain_means(predictor, rows.take(batch)) for batch in with_bar(batches)]
     )
     doubtful = np.flatnonzero(np.isnan(means))
     for part in with_bar([part for part in predictor.chunks() if part.start < len(doubtful)]):
         draws = predictor.distribution(doubtful[part]).mean()
-        means[doubtful[part]] = tamed(draws, predictor.family.tame_mean).mean(axis=0)
+        means[doubtful[part]] = estimate(draws)
     return means

@@ -13,7 +13,7 @@ from countmix import limits
 from countmix.errors import DataError, one_of
 from countmix.families.distribution import Distribution
 from countmix.native.threads import taking_turns
-from countmix.posterior.draws.intervals import interval, tails, tamed
+from countmix.posterior.draws.intervals import estimate, interval, tails, tamed
 from countmix.posterior.predict import mean_counts
 from countmix.posterior.predict.predictor import Predictor
 from countmix.sampler.run.progress import with_bar
@@ -46,8 +46,9 @@ class Prediction:
 
     def __init__(self, predictor: Predictor, which: str) -> None:
         one_of("which", which, _WHICH)
-        self._predictor = predictor.with_between_nodes("pointwise")
         self._which = "latent" if which == "linear" else which
+        predictor = predictor.as_sampled() if self._which == "latent" else predictor
+        self._predictor = predictor.with_between_nodes("pointwise")
         self._rows = predictor.rows
         self._draw_new = predictor.random == "fitted"
 
@@ -73,9 +74,9 @@ class Prediction:
         if self._which == "zero":
             return distribution.cdf(np.zeros(1)).mean(axis=0)
         if self._which == "variance":
-            mean, variance = map(self._averageable, distribution.moments())
-            return variance.mean(axis=0) + mean.var(axis=0)
-        return self._averageable(self._by_draw(distribution)).mean(axis=0)
+            mean, variance = distribution.moments()
+            return estimate(variance) + self._averageable(mean).var(axis=0)
+        return estimate(self._by_draw(distribution))
 
     @cached_property
     def predicted(self) -> pd.Series:
@@ -83,7 +84,7 @@ class Prediction:
         if self._which == "mean" and mean_counts.suits(self._predictor):
             values = mean_counts.mean_counts(self._predictor)
         elif self._which == "mean":
-            values = self._predictor.expected(lambda draws: self._averageable(draws).mean(axis=0))
+            values = self._predictor.expected(estimate)
         else:
             values = self._predictor.collect(lambda distribution, _: self._point(distribution))
         return pd.Series(self._rows.spread(values), self._rows.index, name=self._which)
@@ -116,11 +117,10 @@ class Prediction:
             draws = self._by_draw(
                 predictor.distribution(part, draw_new=True) if drawn else distribution
             )
-            usable = self._averageable(draws)
             exact = self._which == "zero" or (drawn and self._which in ("mean", "latent"))
-            mean = self._point(distribution) if exact else usable.mean(axis=0)
+            mean = self._point(distribution) if exact else estimate(draws)
             bounds = [*interval(draws, alpha), *map(distribution.quantile, ends)]
-            parts.append(np.array([mean, usable.std(axis=0), *bounds]))
+            parts.append(np.array([mean, self._averageable(draws).std(axis=0), *bounds]))
         names = [
             "mean",
             "mean_se",

@@ -20,6 +20,7 @@ from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.draws.seeds import derived_seed
 from countmix.posterior.predict.interpolation import Series, interpolate
 from countmix.posterior.predict.population import Population
+from countmix.posterior.predict.undescribed import stand_in
 from countmix.posterior.predict.zero_part import ZeroPredictor
 from countmix.sampler.run.progress import with_bar
 
@@ -81,6 +82,7 @@ class Predictor:
         self.family = posterior.design.family
         self._family_draws = {key: self.at(key) for key in (*self.family.stored(), "dispersion")}
         self._shift: np.ndarray | None = None
+        self.stand_in = stand_in(posterior)
         self.between_nodes = "joint"  # See `Smooth.add_beyond_basis`.
         # Under AR(1): the mean and variance of the standardised noise, for a slice of rows.
         self.noise_given: Callable[[Any], tuple[np.ndarray, np.ndarray]] | None = None
@@ -89,6 +91,12 @@ class Predictor:
         """A cheaper copy, for summaries that do not need a process's joint draws."""
         other = copy.copy(self)
         other.between_nodes = kind
+        return other
+
+    def as_sampled(self) -> Predictor:
+        """A copy that keeps the sampled linear predictor even where only the prior describes it."""
+        other = copy.copy(self)
+        other.stand_in = None
         return other
 
     def shifted(self, shift: np.ndarray) -> Predictor:
@@ -131,6 +139,8 @@ class Predictor:
                 linear = self.coefficients @ rows.matrix.toarray().T
         else:
             linear = np.ascontiguousarray((rows.matrix @ self._coefficients_by_column).T)
+        if self.stand_in:
+            linear += self.stand_in.added(rows.matrix, self._changes_of_stand_in)
         for k, (smooth, block) in enumerate(zip(design.smooths, design.blocks, strict=True)):
             if rows.beyond_basis[k] is not None:
                 # Every chunk gets the same numbers, so that a draw is one function in all of them.
@@ -155,6 +165,12 @@ class Predictor:
     @cached_property
     def _coefficients_by_column(self) -> np.ndarray:
         return np.ascontiguousarray(self.coefficients.T)
+
+    @cached_property
+    def _changes_of_stand_in(self) -> np.ndarray:
+        assert self.stand_in is not None
+        with one_blas_thread():
+            return self.stand_in.change @ self._coefficients_by_column
 
     def _of_fitted_levels(self, k: int, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
         every = self.posterior[f"effects/{k}"]

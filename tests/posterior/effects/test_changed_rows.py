@@ -11,8 +11,6 @@ import pytest
 
 import countmix as cm
 from countmix.posterior.draws.prior import prior_draws
-from countmix.posterior.effects import curves
-from countmix.posterior.predict import prediction
 
 rng, row = np.random.default_rng(0), np.arange(72)
 DATA = pd.DataFrame(
@@ -41,13 +39,6 @@ def drawn(link):
         return cm.CountMixResults(model, prior_draws(model._design, 20, 1))
 
     return from_the_prior
-
-
-@pytest.fixture
-def plain_means(monkeypatch):
-    """Wild draws, which a prior has, are cut; a mean of differences is then no difference of means."""
-    for module in (curves, prediction):
-        monkeypatch.setattr(module, "tamed", lambda draws, floor=None: draws)
 
 
 def not_estimable():

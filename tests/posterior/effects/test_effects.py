@@ -49,7 +49,7 @@ def test_the_bioassays_curves_are_recovered():
     assert np.sqrt(np.mean((curves.estimate - curves.expected) ** 2)) < 0.35
 
 
-def test_summaries_and_contrasts_follow_from_the_curves():
+def test_summaries_and_contrasts_follow_from_the_curves(plain_means):
     def table(**options):
         return bioassay().effects("week", by="dose", random="typical", **options)
 

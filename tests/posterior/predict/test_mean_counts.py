@@ -36,7 +36,11 @@ def test_means_against_the_draws(fit, data, random, monkeypatch):
     assert (draws > cut).any()
     monkeypatch.setattr(mean_counts, "_BATCH", 1040)  # The last then lacks some levels.
     monkeypatch.delattr(Predictor, "expected")
-    expected = np.minimum(draws, cut).mean(axis=0)
+    low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    usable = np.minimum(draws, cut)
+    share = np.clip(usable.std(axis=0, ddof=1) / (high - low) / 0.6 - 1, 0, 1)
+    assert not share[20:].any()
+    expected = np.clip((1 - share) * usable.mean(axis=0) + share * median, low, high)
     np.testing.assert_allclose(prediction.predicted, expected, rtol=1e-10)
 
 
