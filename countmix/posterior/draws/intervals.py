@@ -45,10 +45,10 @@ def groups_for_reach(draws: int) -> int:
 
 
 class Reach(NamedTuple):
-    """What the extremes of `groups_for_reach` groups of draws show, with no sorting."""
+    """What the extremes of at least `groups_for_reach` groups show, without sorting the draws."""
 
-    low: np.ndarray  # The largest of the groups' least: at or above the interval's lower end.
-    high: np.ndarray  # The least of the groups' largest: at or below its upper end.
+    low: np.ndarray  # At or above the interval's lower end.
+    high: np.ndarray  # At or below its upper end.
     size: np.ndarray  # Of the draw that is farthest from zero.
 
     def is_tame(self, floor: float = 0.0) -> np.ndarray:
@@ -65,13 +65,16 @@ class Reach(NamedTuple):
 
 
 def _reach(draws: np.ndarray) -> Reach:
-    groups = min(groups_for_reach(len(draws)), len(draws))
+    rank = min(groups_for_reach(len(draws)), len(draws))
+    groups = min(3 * rank, len(draws))  # With more groups than it needs, the bounds are closer.
     each = len(draws) // groups
     grouped = draws[: each * groups].reshape(each, groups, *draws.shape[1:])
     least = grouped.min(axis=0)
     largest = grouped.max(axis=0)
     extremes = np.concatenate([least, largest, draws[each * groups :]])
-    return Reach(least.max(axis=0), largest.min(axis=0), np.abs(extremes).max(axis=0))
+    low = np.sort(least, axis=0)[rank - 1]
+    high = np.sort(largest, axis=0)[-rank]
+    return Reach(low, high, np.abs(extremes).max(axis=0))
 
 
 class _Weighed(NamedTuple):
