@@ -25,7 +25,7 @@ def test_a_huge_count_does_not_throw_the_start_far_off():
 def test_counts_that_swamp_the_prior_in_rounding_are_fitted():
     data = pd.DataFrame({"g": np.arange(12) % 4, "w": 10**7})
     data["y"] = 10**13 * (1 + data.g)
-    fit = short_fit("y ~ (1|g)", data, family="poisson", freq_weights="w", random="normal")
+    fit = short_fit("y ~ (1|g)", data, family="nbinom2", freq_weights="w", random="normal")
     assert fit.fittedvalues.to_numpy() == pytest.approx(data.y.to_numpy(), rel=1e-3)
 
 
