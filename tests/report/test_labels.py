@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import countmix as cm
 from tests.conftest import short_fit
 
 RNG = np.random.default_rng(0)
@@ -68,6 +69,8 @@ def test_a_predictor_of_the_spread_alone_has_no_ratio():
     fit = fitted("y ~ arm", "nbinom2", dispersion="~ h")
     assert set(fit.effects().term) == {"arm"}
     assert len(fit.plot().axes) == 1
+    with pytest.warns(cm.DataWarning, match="h is only in dispersion="):
+        fit.effects("h", contrast="ratio")
     assert "no effect on the expected count: h." in words(fit)
     assert "nbinom(theta) is for the average row" in words(fit)
     assert "h" in set(fitted("y ~ arm", "nbinom2", dispersion="~ h", upper=60).effects().term)

@@ -18,6 +18,7 @@ from countmix.design.terms.random import RandomEffects
 from countmix.design.terms.response import read_exposure
 from countmix.errors import DataError, suggestion
 from countmix.formula.expression import Expression
+from countmix.posterior.effects.proportional import moving_the_mean
 from countmix.posterior.effects.steps import Reading, distinct_values, with_column
 
 ESTIMATES = ("estimate", "conf_low", "conf_high")
@@ -155,6 +156,13 @@ class Grid:
                 f"The data cannot estimate {lost} of the {len(self.frame)} settings of "
                 f"{', '.join(names)}, so what depends on them is NaN. {NOT_ESTIMABLE}"
             )
+        idle = set(self._predictors) - {*moving_the_mean(design), *self.exposures}
+        self.rows.rows.notes += [
+            f"{name} is only in dispersion=, so the model gives it no effect on the expected "
+            "count. To estimate one, add it to the formula."
+            for name in followed
+            if name in idle
+        ]
 
     @property
     def held(self) -> dict[str, Any]:
