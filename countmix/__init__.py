@@ -10,7 +10,7 @@ from countmix.posterior.predict.induced import rounded_moments
 from countmix.results import CountMixResults
 from countmix.workflow import compare, fit_many, load, table
 
-__version__ = "0.4.3"
+__version__ = "0.5.0"
 __all__ = [
     "ConvergenceWarning",
     "CountMix",

@@ -24,6 +24,7 @@ from countmix.posterior.draws.wald import smooth_tests
 from countmix.posterior.effects.average import MOST_ROWS, average_effects
 from countmix.posterior.effects.proportional import moving_the_mean
 from countmix.posterior.effects.turning import rises_and_falls
+from countmix.posterior.term_tests.statistic import Test
 from countmix.report.robust_notes import inference, opinion_notes, shape_notes, switch_notes
 from countmix.report.tables import Summary, Table, number
 
@@ -270,16 +271,21 @@ def _family_tables(posterior: Posterior, alpha: float, watched: pd.DataFrame) ->
     ]
 
 
-def _smooth_notes(posterior: Posterior, watched: pd.DataFrame) -> list[str]:
-    """Each smooth's basis, and its test."""
-    tests = smooth_tests(posterior, watched)
+def _test_in_words(test: Test) -> str:
+    if math.isnan(test.pvalue):
+        return f"no test, as {test.note}"
+    figures = f"edf {test.df:.1f}, chi2 {test.statistic:.1f}, p {_probability(test.pvalue)}"
+    return f"{figures}, {test.note}" if test.note else figures
+
+
+def _smooth_notes(posterior: Posterior) -> list[str]:
+    """Each smooth's basis and its test, and then the tests of any that overlap."""
+    tests = dict(smooth_tests(posterior))
     notes = []
     for k, smooth in enumerate(posterior.design.smooths):
-        test = tests[smooth.name]
-        result = f"no test, as {test.note}"
-        if not test.note:
-            result = f"edf {test.df:.1f}, chi2 {test.statistic:.1f}, p {_probability(test.pvalue)}"
+        result = _test_in_words(tests.pop(smooth.name))
         notes.append(f"{smooth.name}: {smooth.describe(posterior[f'hyper/{k}'])}; {result}.")
+    notes += [f"{name}: {_test_in_words(test)}." for name, test in tests.items()]
     return [*notes, "edf is the effective degrees of freedom; the test is that the curve is flat."]
 
 
@@ -338,7 +344,7 @@ def summarise(
 ) -> Summary:
     """All tables, in the order that they are printed."""
     design = posterior.design
-    bases = _smooth_notes(posterior, watched)
+    bases = _smooth_notes(posterior)
     curves = [note for term in design.random for note in term.curve_notes(design.smooths)]
     effects, problems = _effects(posterior, alpha)
     tables = [

@@ -203,12 +203,13 @@ class CountMixResults(Predictions):
         )
 
     def wald_test_terms(self) -> pd.DataFrame:
-        """A chi-squared test of each term as a whole: `statistic`, `df`, `pvalue` and any `note`.
+        """A Wald test of each term as a whole: `statistic`, `df`, `pvalue` and any `note`.
 
         As in statsmodels, a fixed term's test is that its printed coefficients are all zero. A
-        smooth's is that it is flat, and its `df` is its effective number.
+        smooth's is that it is flat, and its `df` is its effective number. A test that could not be
+        trusted is NaN, and terms that overlap get a row for their sum.
         """
-        return wald_tests(self._posterior, self._watched)
+        return wald_tests(self._posterior)
 
     def plot(self, kind: str = "effects", **options: Any) -> Figure:
         """Draw a matplotlib figure.

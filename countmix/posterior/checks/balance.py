@@ -16,7 +16,7 @@ from scipy import sparse, special
 from countmix.design.design import Design
 from countmix.families.choice import has_log_linear_mean, has_log_link
 from countmix.posterior.checks.totals import Bins, predictor_bins
-from countmix.posterior.draws.intervals import tamed
+from countmix.posterior.draws.intervals import estimate
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.predict.predictor import Predictor
 from countmix.posterior.robust.records import as_ratio
@@ -66,8 +66,7 @@ def _missed_totals(posterior: Posterior, predictors: list[Bins]) -> list[str]:
     design = posterior.design
     draws = np.clip(_VALUES / len(design.counts), *_DRAWS)
     predictor = Predictor(posterior, posterior.training, "fitted", 0, draws)
-    floor = design.family.tame_mean
-    fitted = predictor.expected(lambda part: tamed(np.minimum(part, 1e100), floor).mean(axis=0))
+    fitted = predictor.expected(lambda part: estimate(np.minimum(part, 1e100)))
     ways = [Bins("", [""], sparse.csr_array(np.ones((1, len(fitted)))))]
     ways += predictors
     bar = -special.ndtri(_FALSE_ALARMS / 2 / sum(len(bins.labels) for bins in ways))

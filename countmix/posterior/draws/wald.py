@@ -31,12 +31,12 @@ def _curve_tests(posterior: Posterior) -> dict[str, Test]:
     return CurveTests(posterior, _evidence(posterior), _above_least(posterior.design)).all()
 
 
-def smooth_tests(posterior: Posterior, watched: pd.DataFrame) -> dict[str, Test]:
+def smooth_tests(posterior: Posterior) -> dict[str, Test]:
     """By the smooths' names, with any sums of terms that overlap."""
     return posterior.remembered(_curve_tests)
 
 
-def wald_tests(posterior: Posterior, watched: pd.DataFrame) -> pd.DataFrame:
+def wald_tests(posterior: Posterior) -> pd.DataFrame:
     """Of the fixed terms, the smooths, and then the terms of any zero part."""
     design = posterior.design
     counts = design.counts
@@ -49,7 +49,7 @@ def wald_tests(posterior: Posterior, watched: pd.DataFrame) -> pd.DataFrame:
         if is_trend(design, term, smooth) and not tests[label(term)].note:
             note = f"only the trend of {smooth.name}, whose own test includes it"
             tests[label(term)] = tests[label(term)]._replace(note=note)
-    tests |= smooth_tests(posterior, watched)
+    tests |= smooth_tests(posterior)
     if design.zero:
         draws = posterior["zero/coefficients"]
         own = fixed_tests(design.zero.fixed, draws, [counts == 0, counts > 0], evidence)
