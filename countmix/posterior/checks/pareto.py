@@ -31,10 +31,12 @@ def _fit_pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shrunk, -shape / best
 
 
-def _leave_out(logs: np.ndarray, scored: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _leave_out(
+    logs: np.ndarray, scored: np.ndarray | None, efficiency: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The weights are `exp(-logs)`. They average `exp(scored)`, which by default is `exp(logs)`."""
     draws = logs.shape[1]
-    size = int(min(draws / 5, 3 * math.sqrt(draws)))
+    size = int(min(draws / 5, 3 * math.sqrt(draws / efficiency)))
     if scored is None:
         scored = logs = np.sort(logs, axis=1)
         log_rest = math.log(draws - size)
@@ -60,10 +62,13 @@ def _leave_out(logs: np.ndarray, scored: np.ndarray | None) -> tuple[np.ndarray,
     return lowest[:, 0] + log_total - np.log(weight), np.where(varied, shape, 0.0)
 
 
-def leave_out(logs: np.ndarray, hindsight: np.ndarray | None = None) -> np.ndarray:
+def leave_out(
+    logs: np.ndarray, hindsight: np.ndarray | None = None, efficiency: float = 1.0
+) -> np.ndarray:
     """From log likelihoods by (draw, row): each row's held-out log probability, and Pareto shape.
 
     `hindsight` is minus the log importance weights, where that is not the log likelihood.
+    `efficiency` is the effective draws over the draws: correlated ones need a longer tail.
     """
     found = np.empty((2, logs.shape[1]))
     with np.errstate(all="ignore"):
@@ -71,7 +76,8 @@ def leave_out(logs: np.ndarray, hindsight: np.ndarray | None = None) -> np.ndarr
             rows = slice(start, start + _ROWS_AT_ONCE)
             own = np.ascontiguousarray(logs[:, rows].T)
             if hindsight is None:
-                found[:, rows] = _leave_out(own, None)
+                found[:, rows] = _leave_out(own, None, efficiency)
             else:
-                found[:, rows] = _leave_out(np.ascontiguousarray(hindsight[:, rows].T), own)
+                weighing = np.ascontiguousarray(hindsight[:, rows].T)
+                found[:, rows] = _leave_out(weighing, own, efficiency)
     return found

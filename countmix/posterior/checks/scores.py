@@ -32,6 +32,7 @@ from countmix.sampler.run.progress import with_bar
 _LARGEST_PARETO_K = 0.7
 _LOO_VALUES = 10_000_000  # Rows times draws, beyond which the draws are thinned.
 _LEAST_LOO_DRAWS = 1000
+_MOST_FOR_EFFICIENCY = 300  # Parameters. Of more, evenly spaced ones stand for the rest.
 _VALUES_AT_ONCE, _VALUES_IN_BLOCK = 4_000_000, 100_000
 
 
@@ -135,6 +136,35 @@ def _robust_hindsights(posterior: Posterior, most_draws: float) -> Iterator[np.n
         yield hindsight(predictor, rows, logs)
 
 
+def _relative_efficiency(posterior: Posterior, count: int) -> float:
+    """For this many evenly spaced draws: the mean over all parameters of the ESS a draw.
+
+    It is ArviZ's definition, down to taking 1 for a single chain, so that both flag the same rows.
+    """
+    from arviz_stats.base import array_stats
+
+    if posterior.run.chains == 1:
+        return 1.0
+    design = posterior.design
+    draws = posterior.some_draws(count, with_levels=True)
+    kept = np.searchsorted(posterior["kept"], draws)
+    parameters = [(values, draws) for values in posterior.scalars.values()]
+    for block in design.blocks[: len(design.smooths)]:
+        parameters += [(values, draws) for values in posterior["coefficients"][:, block].T]
+    for name, effects in posterior.arrays.items():
+        if name.startswith(("effects/", "zero/effects/")):
+            parameters += [(values, kept) for values in effects.reshape(len(effects), -1).T]
+    if not parameters:
+        return 1.0
+    chosen = np.linspace(0, len(parameters) - 1, min(len(parameters), _MOST_FOR_EFFICIENCY))
+    picked = [parameters[k] for k in chosen.round().astype(int)]
+    by_chain = np.array([values[at].reshape(posterior.run.chains, -1) for values, at in picked])
+    with np.errstate(all="ignore"):
+        sizes = array_stats.ess(by_chain.astype(float), method="mean")
+    sizes = sizes[np.isfinite(sizes)]
+    return float(sizes.mean()) / len(draws) if len(sizes) else 1.0
+
+
 def loo(posterior: Posterior) -> Score:
     """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
     design = posterior.design
@@ -147,9 +177,11 @@ def loo(posterior: Posterior) -> Score:
     scores, shapes = np.zeros((2, len(design.counts)))
     most_draws = max(_LOO_VALUES / len(design.counts), _LEAST_LOO_DRAWS)
     weights = _robust_hindsights(posterior, most_draws) if posterior.robustness else repeat(None)
+    efficiency = None
     for (rows, logs), own in zip(log_likelihoods(posterior, most_draws), weights, strict=False):
         draws = len(logs)  # Fewer than the fit's, with many rows or levels, or long series.
-        scores[rows], shapes[rows] = leave_out(logs, own)
+        efficiency = efficiency or _relative_efficiency(posterior, draws)
+        scores[rows], shapes[rows] = leave_out(logs, own, efficiency)
     index = design.rows.index
     return Score(
         "loo",

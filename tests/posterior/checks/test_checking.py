@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from arviz_stats.base import array_stats
+from scipy import special, stats
 
 import countmix as cm
+from countmix.posterior.checks import scores
 from countmix.sampler.run import record
 from tests.conftest import classic, short_fit
 
@@ -83,16 +85,42 @@ def test_the_pareto_threshold_follows_the_draws_in_use(epilepsy, monkeypatch):
     assert f"for {(shapes > 0.5).sum()} of" in str(caught[0].message)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+@pytest.mark.parametrize("name", ["epilepsy", "ovary"])
+def test_loo_allows_for_correlated_draws_as_arviz_does(name):
+    import arviz
+
+    fit = classic(name)
+    exported = fit.to_arviz(predictive=False)
+    (logs,) = (values.to_numpy() for values in exported.log_likelihood.data_vars.values())
+    logs = logs.reshape(-1, fit.nobs).T
+    sizes = arviz.ess(exported, method="mean").data_vars.values()
+    efficiency = np.hstack([size.to_numpy().ravel() for size in sizes]).mean() / logs.shape[1]
+    weights, shapes = array_stats.psislw(logs.copy(), r_eff=efficiency)
+    score = fit.loo()
+    assert score.pareto_k.to_numpy() == pytest.approx(shapes, abs=1e-6)
+    assert score.pointwise.to_numpy() == pytest.approx(special.logsumexp(weights + logs, axis=1))
+    assert np.abs(shapes - array_stats.psislw(logs.copy())[1]).max() > 0.05  # So it matters here.
+
+
+def test_some_parameters_stand_for_many_in_the_efficiency(monkeypatch):
+    posterior = classic("epilepsy")._posterior
+    of_all = scores._relative_efficiency(posterior, 1000)
+    monkeypatch.setattr(scores, "_MOST_FOR_EFFICIENCY", 35)
+    # Parameters' efficiencies have an sd of about 0.3, so the mean of half has an error of 0.04.
+    assert 0 < abs(scores._relative_efficiency(posterior, 1000) - of_all) < 0.15
+
+
 def test_compare_ranks_and_refuses_other_data():
     data = series(0.7, subjects=10)
     fits = {
         name: short_fit(f"y ~ {name}", data, transform="identity")
         for name in ("(1|g)", "(1|g) + ar1(t|g)")
     }
-    table, scores = cm.compare(fits), [fit.loo().pointwise for fit in fits.values()]
+    table, by_row = cm.compare(fits), [fit.loo().pointwise for fit in fits.values()]
     assert table.index[0] == "(1|g) + ar1(t|g)"
     assert table.se_diff.iloc[1] == pytest.approx(
-        np.sqrt(len(data) * (scores[0] - scores[1]).var())
+        np.sqrt(len(data) * (by_row[0] - by_row[1]).var())
     )
     with pytest.raises(cm.DataError, match="different data"):
         cm.compare(fits | {"other": short_fit("y ~ 1", data.assign(y=data.y[::-1].to_numpy()))})
