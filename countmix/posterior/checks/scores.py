@@ -17,6 +17,7 @@ from countmix.design.source import Source
 from countmix.errors import DataError, few, suggestion, warn, whole_number
 from countmix.families.choice import with_zeros
 from countmix.posterior.checks.pareto import leave_out
+from countmix.posterior.checks.same_rows import ScoredRows, pair_rows
 from countmix.posterior.draws import diagnostics
 from countmix.posterior.draws.fitting import fit_design
 from countmix.posterior.draws.posterior import Posterior
@@ -56,7 +57,7 @@ class Score:
     method: str
     pointwise: pd.Series
     pareto_k: pd.Series | None
-    _counts: np.ndarray = field(compare=False)
+    _rows: ScoredRows = field(compare=False)
     _units: np.ndarray | None = field(compare=False)  # What was held out together, if anything.
     _largest_k: float = field(default=_LARGEST_PARETO_K, compare=False)
     _frequency: np.ndarray | None = field(default=None, compare=False)
@@ -187,7 +188,7 @@ def loo(posterior: Posterior) -> Score:
         "loo",
         pd.Series(scores, index, name="elpd"),
         pd.Series(shapes, index, name="pareto_k"),
-        design.counts,
+        ScoredRows.of(design),
         None,
         pareto_threshold(draws),
         design.rows.frequency,
@@ -313,7 +314,8 @@ def kfold(
         )
     method = f"{k}-fold" + (f" by {by}" if by else "")
     pointwise = pd.Series(scores, rows.index, name="elpd")
-    return Score(method, pointwise, None, design.counts, units, _frequency=rows.frequency), concerns
+    scored = ScoredRows.of(design)
+    return Score(method, pointwise, None, scored, units, _frequency=rows.frequency), concerns
 
 
 def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
@@ -321,22 +323,7 @@ def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
     first_name, first = next(iter(scores.items()))
     aligned = {}
     for name, score in scores.items():
-        index = score.pointwise.index
-        wanted = first.pointwise.index
-        order = (
-            np.arange(len(index))
-            if index.equals(wanted) or not index.is_unique
-            else index.get_indexer(wanted)
-        )
-        if (
-            len(index) != len(wanted)
-            or order.min() < 0
-            or not np.array_equal(score._counts[order], first._counts)
-        ):
-            raise DataError(
-                f"{name!r} and {first_name!r} were fitted to different data ({len(index)} and "
-                f"{len(wanted)} rows), so their scores cannot be compared."
-            )
+        order = pair_rows(score._rows, first._rows, (name, first_name))
         if not np.array_equal(score._times[order], first._times):
             raise DataError(
                 f"{name!r} and {first_name!r} have different freq_weights, so their scores cannot "
