@@ -119,7 +119,7 @@ def _force_tails(tails, smooth, rng):
     tails.precision[:] = 2 + 6 * np.eye(len(tails.places))
 
 
-def _force_tuning(sweep):
+def _force_sweep(sweep):
     rng, state = np.random.default_rng(1), sweep.state
     rows = flat_likelihood(ROWS)
     rows.diagonal[:] = rng.uniform(0.7, 1.5, ROWS)
@@ -155,14 +155,23 @@ def _force_tuning(sweep):
         move.pace.log_step[0] = math.log(0.12 if stiff else 0.7)
 
 
+def force_tuning(sampler):
+    sampler.allow_clusters()
+    for sweep in sampler.sweeps:
+        _force_sweep(sweep)
+
+
 def forced_log_link_sampler(arrays, seed, moves):
     """A sampler with clusters, and the calls that draw fresh counts for it."""
     with patch.object(rounded, "_FEWEST_TO_SEE_DETAIL", 0):  # What only larger data would get.
         sampler = LogLinkSampler(arrays, np.random.SeedSequence(seed))
-    state, residual = sampler.state, arrays.residual
-    sampler.allow_clusters()
-    for sweep in sampler.sweeps:
-        _force_tuning(sweep)
+    force_tuning(sampler)
+    return sampler, fresh_log_link_counts(sampler)
+
+
+def fresh_log_link_counts(sampler):
+    state = sampler.state
+    arrays, residual = state.arrays, state.arrays.residual
     probabilities = np.zeros((ROWS, UPPER))
     lags = np.full(ROWS, np.inf) if residual.lags is None else residual.lags
     counts = (state.likelihood.inputs.count_of_row, state.series.share)
@@ -171,7 +180,7 @@ def forced_log_link_sampler(arrays, seed, moves):
         recorded.append(Call(truncate, least, probabilities))
     if arrays.zero:
         recorded.append(Call(add_zeros, sampler.zero_predictor.fitted, probabilities))
-    return sampler, [
+    return [
         _probabilities(state, probabilities),
         *recorded,
         Call(redraw, state.rng, probabilities, lags, state.parameters, *counts),

@@ -18,6 +18,7 @@ from countmix.sampler.run.record import recorders
 from countmix.sampler.run.step import calls_of
 from tests.sampler.forced_latent import ROWS, UPPER, forced_latent_sampler
 from tests.sampler.forced_loglink import forced_log_link_sampler
+from tests.sampler.moving import idle_steps
 
 BATCHES = 40
 LARGEST_Z = 5.0  # A t with 39 degrees of freedom passes this once in 80,000 statistics.
@@ -116,6 +117,7 @@ class Case:
     formula: str
     options: dict = field(default_factory=dict)
     moves: bool = True
+    retunes: bool = True
 
     def arrays(self):
         options = {"upper": UPPER, **self.options}
@@ -123,17 +125,26 @@ class Case:
         options["priors"] = priors | options.get("priors", {})
         return assemble(cm.CountMix.from_formula(self.formula, frame(), **options)._design)
 
+    def start(self, arrays, seed):
+        """The sampler, and the calls that draw fresh counts for it."""
+        forced = forced_log_link_sampler if arrays.residual.family else forced_latent_sampler
+        return forced(arrays, seed, self.moves)
+
+    def idle_steps(self):
+        """Of the sweep that `z_scores` last ran."""
+        return idle_steps(self.sampler, self.sweep, self.fresh_counts)
+
     def z_scores(self, draws, seed=0, plant=lambda sampler, calls: calls):
         """How far the chain's share below each prior quantile is from the prior's, in its errors."""
         arrays = self.arrays()
-        forced = forced_log_link_sampler if arrays.residual.family else forced_latent_sampler
-        sampler, fresh_counts = forced(arrays, seed, self.moves)
-        calls = [*plant(sampler, calls_of(sampler.steps())), *fresh_counts]
+        sampler, self.fresh_counts = self.start(arrays, seed)
+        self.sampler, self.sweep = sampler, plant(sampler, calls_of(sampler.steps()))
+        calls = [*self.sweep, *self.fresh_counts]
         Program(calls)(1000)
         kept, keeping = recorders(sampler, draws, 1, 1)
         # Half of the run slices along lines, and half along the ellipses that tuning brings.
         Program(calls + keeping)(draws // 2)
-        for step in sampler.steps():
+        for step in sampler.steps() if self.retunes else []:
             step.retune()
         Program(calls + keeping)(draws - draws // 2)
         kept |= {f"parameter/{name}": x for name, x in sampler.by_name(kept["parameters"]).items()}

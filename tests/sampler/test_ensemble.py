@@ -110,7 +110,10 @@ def exact_means(state, step):
     return special.softmax(logs) @ means
 
 
-PLANTED = [pytest.param(lost, marks=pytest.mark.slow) for lost in ["choose", "is_accepted"]]
+PLANTED = [
+    pytest.param(lost, marks=[pytest.mark.slow, pytest.mark.ci])
+    for lost in ["choose", "is_accepted"]
+]
 
 
 @pytest.mark.parametrize("lost", [None, *PLANTED])

@@ -31,6 +31,13 @@ def test_sweep_leaves_the_joint_distribution_alone(name):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_models(name):
+    assert_right(OTHERS[name], 20_000)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUICK | OTHERS)
 def test_long_runs(name):
     assert_right((QUICK | OTHERS)[name], 100_000)
@@ -44,6 +51,7 @@ def count_the_prior_for_each_wave(sampler, calls):
 
 @pytest.mark.parametrize("name", QUICK)
 @pytest.mark.slow
+@pytest.mark.ci
 def test_a_planted_error_is_caught(name):
     scores = QUICK[name].z_scores(20_000, plant=count_the_prior_for_each_wave)
     assert scores.abs().max() > LARGEST_Z

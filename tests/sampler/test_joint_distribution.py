@@ -70,11 +70,19 @@ def assert_right(case, draws):
     scores = case.z_scores(draws)
     assert scores.abs().max() < LARGEST_Z, scores.head()
     assert case.drift < 1e-8
+    assert case.idle_steps() == []
 
 
 @pytest.mark.parametrize("name", QUICK)
 def test_sweep_leaves_the_joint_distribution_alone(name):
     assert_right(QUICK[name], 20_000)
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("name", COSTLY)
+def test_costly_models(name):
+    assert_right(COSTLY[name], 20_000)
 
 
 @pytest.mark.slow
@@ -137,5 +145,6 @@ def without(function):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.ci
 def test_a_planted_error_is_caught(name, plant):
     assert QUICK[name].z_scores(20_000, plant=plant).abs().max() > LARGEST_Z

@@ -19,7 +19,7 @@ from countmix.sampler.loglink import (
 from countmix.sampler.loglink.hamiltonian import follow_trajectory
 from countmix.sampler.random.nested_coefficients import draw_level_coefficients
 from countmix.sampler.run.schedule import when_due
-from tests.sampler.geweke import LARGEST_Z, Case
+from tests.sampler.geweke import BATCHES, LARGEST_Z, Case
 from tests.sampler.test_joint_distribution import BARS, MEANS, assert_right
 
 POISSON, ROUNDED = {"family": "poisson"}, {"link": "log"}
@@ -62,6 +62,24 @@ EVERY_COMBINATION = [
 @pytest.mark.parametrize("name", QUICK)
 def test_sweep_leaves_the_joint_distribution_alone(name):
     assert_right(QUICK[name], 20_000)
+
+
+def refuse_every_trajectory(sampler, calls):
+    sampler.sweep.root[:] *= 1e6
+    return calls
+
+
+def test_a_step_that_never_moves_is_named():
+    case = QUICK["nbinom2, slopes"]
+    case.z_scores(BATCHES * 10, plant=refuse_every_trajectory)
+    assert case.idle_steps() == ["follow_trajectory"]
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_models(name):
+    assert_right(OTHERS[name], 20_000)
 
 
 @pytest.mark.slow
@@ -195,6 +213,7 @@ PLANTED = [
 
 @pytest.mark.parametrize(("name", "plant"), PLANTED)
 @pytest.mark.slow
+@pytest.mark.ci
 def test_a_planted_error_is_caught(name, plant):
     # The series' errors are subtle, and each of the shape's two steps mends part of the other's.
     draws = 60_000 if name in ("series, crossed", "rounded") else 20_000

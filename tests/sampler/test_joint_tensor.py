@@ -15,12 +15,14 @@ def test_sweep_leaves_the_joint_distribution_alone(name):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("terms", TERMS)
 def test_other_surfaces(terms):
     assert_right(Case(f"y ~ {terms} + (1|g)", {"family": "poisson"}), 20_000)
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize("terms", TERMS)
 def test_other_surfaces_with_rounding(terms, link, monkeypatch):
     """The noise's forced moves drag coefficients in random directions, which tight priors stop."""
@@ -41,6 +43,7 @@ class WithWrongDeterminant(Case):
 
 @pytest.mark.parametrize("name", QUICK)
 @pytest.mark.slow
+@pytest.mark.ci
 def test_a_planted_error_is_caught(name):
     case = WithWrongDeterminant(QUICK[name].formula, QUICK[name].options)
     assert case.z_scores(4_000).abs().max() > LARGEST_Z

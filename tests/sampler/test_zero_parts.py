@@ -53,6 +53,13 @@ def test_sweep_leaves_the_joint_distribution_alone(name):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("name", ROUNDED)
+def test_rounded_counts(name):
+    assert_right(ROUNDED[name], 20_000)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES | ROUNDED)
 def test_long_runs(name):
     assert_right((CASES | ROUNDED)[name], 200_000)
@@ -74,6 +81,7 @@ def shift_prior_mean(shared):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.ci
 def test_a_planted_error_is_caught(plant):
     assert CASES["inflated"].z_scores(20_000, plant=plant).abs().max() > LARGEST_Z
 
