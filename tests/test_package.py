@@ -18,7 +18,7 @@ LAYERS += ["model", "workflow"]
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
@@ -70,7 +70,7 @@ def test_part_of_a_name_or_a_word_of_prose_documents_nothing():
 
 def test_every_public_name_has_a_docstring_and_is_in_the_manual():
     fit = classic("epilepsy")
-    manual = documented((Path(__file__).parents[1] / "docs" / "api.md").read_text())
+    manual = documented((Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8"))
     public = {
         name: getattr(module, name)
         for module in (cm, cm.priors, cm.datasets)

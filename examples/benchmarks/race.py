@@ -37,7 +37,9 @@ class Case(NamedTuple):
 
 def from_r(package, name):
     code = f"data({name}, package = '{package}'); write.csv({name}, row.names = FALSE)"
-    printed = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True)
+    printed = subprocess.run(
+        ["Rscript", "-e", code], capture_output=True, encoding="locale", check=True
+    )
     return pd.read_csv(io.StringIO(printed.stdout))
 
 

@@ -7,7 +7,6 @@ of its own. "million" runs four short chains at once, or with --full the whole d
 """
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -38,7 +37,14 @@ def variate_seconds():
 
 
 def peak_gib():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 2**30
+    import resource
+
+    bytes_a_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_a_unit / 2**30
 
 
 def kept_gib(effects):

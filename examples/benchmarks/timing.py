@@ -51,7 +51,9 @@ def last_line_of(program, script, data, *arguments):
         path = Path(folder) / "data.csv"
         data.to_csv(path, index=False)
         command = [program, HERE / script, path, *map(str, arguments)]
-        printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        printed = subprocess.run(
+            command, stdout=subprocess.PIPE, encoding="locale", check=True
+        ).stdout
     return [float(word) for word in printed.strip().splitlines()[-1].split()]
 
 

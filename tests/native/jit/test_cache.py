@@ -105,7 +105,7 @@ def test_the_key_follows_what_changes_the_code(monkeypatch):
 )
 def test_a_digest_follows_imports_and_not_the_path(tmp_path, edited, changes):
     clone = shutil.copytree(PACKAGE / "native", tmp_path / "countmix" / "native").parent
-    with (clone / edited).open("a") as file:
+    with (clone / edited).open("a", encoding="utf-8") as file:
         file.write("EDITED = True\n")
     before, after = (
         Sources(root).digest("countmix.native.numerics.batch") for root in (PACKAGE, clone)

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 from numba.core import codegen, compiler, compiler_lock
+from packaging.requirements import Requirement
 
 from countmix.native.jit import internals
 
@@ -27,6 +28,27 @@ def test_a_name_that_numba_lacks_cannot_be_assigned():
         internals.override(compiler.Flags(), renamed=True)
 
 
+def dependencies():
+    text = (Path(__file__).parents[3] / "pyproject.toml").read_text(encoding="utf-8")
+    return tomllib.loads(text)["project"]["dependencies"]
+
+
 def test_the_supported_versions_are_those_that_pip_installs():
-    project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text())["project"]
-    assert internals.SUPPORTED in project["dependencies"]
+    assert internals.SUPPORTED in dependencies()
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "allowed"),
+    [
+        ("darwin", "x86_64", ["0.62.1"]),
+        ("darwin", "arm64", ["0.62.1", "0.63.0"]),
+        ("linux", "x86_64", ["0.62.1", "0.63.0"]),
+    ],
+)
+def test_only_intel_macs_are_held_to_the_last_numba_with_their_wheel(system, machine, allowed):
+    versions = ["0.62.1", "0.63.0"]
+    platform = {"sys_platform": system, "platform_machine": machine}
+    for own in map(Requirement, dependencies()):
+        if own.name == "numba" and (not own.marker or own.marker.evaluate(platform)):
+            versions = list(own.specifier.filter(versions))
+    assert versions == allowed

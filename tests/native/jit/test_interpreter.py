@@ -43,7 +43,7 @@ def test_plain_python_gives_the_draws_of_compiled_code(tmp_path):
         env=os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": str(ROOT)},
         cwd=ROOT,
         capture_output=True,
-        text=True,
+        encoding="locale",
     )
     assert done.returncode == 0, done.stdout + done.stderr
     np.testing.assert_allclose(

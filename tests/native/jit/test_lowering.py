@@ -47,7 +47,7 @@ def test_bounds_are_checked_on_request():
         env=os.environ | {"NUMBA_BOUNDSCHECK": "1"},
         cwd=Path(__file__).parents[3],
         capture_output=True,
-        text=True,
+        encoding="locale",
     )
     assert "IndexError" in done.stderr
     assert "the compiled step move failed" in done.stderr

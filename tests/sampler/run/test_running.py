@@ -98,13 +98,14 @@ def test_a_script_without_a_guard_or_a_writable_cache(tmp_path):
     (tmp_path / "script.py").write_text(
         "import countmix as cm\n"
         "print(cm.fit('y ~ 1', {'y': [3, 4, 5, 4, 6] * 9}, transform='identity', "
-        "seed=1).params.iloc[0])\n"
+        "seed=1).params.iloc[0])\n",
+        encoding="utf-8",
     )
     root = os.path.dirname(os.path.dirname(cm.__file__))
     done = subprocess.run(
         [sys.executable, tmp_path / "script.py"],
         capture_output=True,
-        text=True,
+        encoding="locale",
         env=os.environ | {"PYTHONPATH": root, "NUMBA_CACHE_DIR": str(tmp_path / "script.py")},
     )
     assert float(done.stdout) == pytest.approx(3.9, abs=0.05), done.stderr
