@@ -13,7 +13,7 @@ from tests.conftest import short_fit
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::countmix.DataWarning")]
 
-SLOPE = 0.4
+SLOPE = 0.9
 LATENT, LOG = {"link": "latent"}, {"link": "log"}
 MODELS = {
     "latent, nested": ("(1|outer/g)", LATENT),
@@ -23,7 +23,7 @@ MODELS = {
     "rounded, nested": ("arm + (1|outer/g)", LOG),
     "rounded, curves": ("bs(t, df=5) + (bs(t)|g)", LOG),
     "rounded, series": ("(1|item) + ar1(t|g)", LOG),
-    "rounded, hurdle": ("w", LOG | {"hurdle": "~ w"}),
+    "rounded, hurdle": ("(1|g)", LOG | {"hurdle": "~ w"}),
     "Poisson, discrete": ("te(w, t, k=3) + gp(w) + (1|g)", {"family": "poisson", "random": "dp"}),
     "nbinom1, monotone": ("bs(w, df=5, monotone='increasing') + ar1(t|g)", {"family": "nbinom1"}),
     "nbinom2, inflated": ("(w|g)", {"family": "nbinom2", "zero_inflation": "~ w + (1|item)"}),
