@@ -17,6 +17,7 @@ from countmix.design.source import Source
 from countmix.errors import DataError, few, suggestion, warn, whole_number
 from countmix.families.choice import with_zeros
 from countmix.posterior.checks.pareto import leave_out
+from countmix.posterior.checks.same_rows import ScoredRows, pair_rows
 from countmix.posterior.draws import diagnostics
 from countmix.posterior.draws.fitting import fit_design
 from countmix.posterior.draws.posterior import Posterior
@@ -32,6 +33,7 @@ from countmix.sampler.run.progress import with_bar
 _LARGEST_PARETO_K = 0.7
 _LOO_VALUES = 10_000_000  # Rows times draws, beyond which the draws are thinned.
 _LEAST_LOO_DRAWS = 1000
+_MOST_FOR_EFFICIENCY = 300  # Parameters. Of more, evenly spaced ones stand for the rest.
 _VALUES_AT_ONCE, _VALUES_IN_BLOCK = 4_000_000, 100_000
 
 
@@ -55,7 +57,7 @@ class Score:
     method: str
     pointwise: pd.Series
     pareto_k: pd.Series | None
-    _counts: np.ndarray = field(compare=False)
+    _rows: ScoredRows = field(compare=False)
     _units: np.ndarray | None = field(compare=False)  # What was held out together, if anything.
     _largest_k: float = field(default=_LARGEST_PARETO_K, compare=False)
     _frequency: np.ndarray | None = field(default=None, compare=False)
@@ -135,6 +137,35 @@ def _robust_hindsights(posterior: Posterior, most_draws: float) -> Iterator[np.n
         yield hindsight(predictor, rows, logs)
 
 
+def _relative_efficiency(posterior: Posterior, count: int) -> float:
+    """For this many evenly spaced draws: the mean over all parameters of the ESS a draw.
+
+    It is ArviZ's definition, down to taking 1 for a single chain, so that both flag the same rows.
+    """
+    from arviz_stats.base import array_stats
+
+    if posterior.run.chains == 1:
+        return 1.0
+    design = posterior.design
+    draws = posterior.some_draws(count, with_levels=True)
+    kept = np.searchsorted(posterior["kept"], draws)
+    parameters = [(values, draws) for values in posterior.scalars.values()]
+    for block in design.blocks[: len(design.smooths)]:
+        parameters += [(values, draws) for values in posterior["coefficients"][:, block].T]
+    for name, effects in posterior.arrays.items():
+        if name.startswith(("effects/", "zero/effects/")):
+            parameters += [(values, kept) for values in effects.reshape(len(effects), -1).T]
+    if not parameters:
+        return 1.0
+    chosen = np.linspace(0, len(parameters) - 1, min(len(parameters), _MOST_FOR_EFFICIENCY))
+    picked = [parameters[k] for k in chosen.round().astype(int)]
+    by_chain = np.array([values[at].reshape(posterior.run.chains, -1) for values, at in picked])
+    with np.errstate(all="ignore"):
+        sizes = array_stats.ess(by_chain.astype(float), method="mean")
+    sizes = sizes[np.isfinite(sizes)]
+    return float(sizes.mean()) / len(draws) if len(sizes) else 1.0
+
+
 def loo(posterior: Posterior) -> Score:
     """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
     design = posterior.design
@@ -147,15 +178,17 @@ def loo(posterior: Posterior) -> Score:
     scores, shapes = np.zeros((2, len(design.counts)))
     most_draws = max(_LOO_VALUES / len(design.counts), _LEAST_LOO_DRAWS)
     weights = _robust_hindsights(posterior, most_draws) if posterior.robustness else repeat(None)
+    efficiency = None
     for (rows, logs), own in zip(log_likelihoods(posterior, most_draws), weights, strict=False):
         draws = len(logs)  # Fewer than the fit's, with many rows or levels, or long series.
-        scores[rows], shapes[rows] = leave_out(logs, own)
+        efficiency = efficiency or _relative_efficiency(posterior, draws)
+        scores[rows], shapes[rows] = leave_out(logs, own, efficiency)
     index = design.rows.index
     return Score(
         "loo",
         pd.Series(scores, index, name="elpd"),
         pd.Series(shapes, index, name="pareto_k"),
-        design.counts,
+        ScoredRows.of(design),
         None,
         pareto_threshold(draws),
         design.rows.frequency,
@@ -281,7 +314,8 @@ def kfold(
         )
     method = f"{k}-fold" + (f" by {by}" if by else "")
     pointwise = pd.Series(scores, rows.index, name="elpd")
-    return Score(method, pointwise, None, design.counts, units, _frequency=rows.frequency), concerns
+    scored = ScoredRows.of(design)
+    return Score(method, pointwise, None, scored, units, _frequency=rows.frequency), concerns
 
 
 def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
@@ -289,22 +323,7 @@ def rank(scores: Mapping[Any, Score]) -> pd.DataFrame:
     first_name, first = next(iter(scores.items()))
     aligned = {}
     for name, score in scores.items():
-        index = score.pointwise.index
-        wanted = first.pointwise.index
-        order = (
-            np.arange(len(index))
-            if index.equals(wanted) or not index.is_unique
-            else index.get_indexer(wanted)
-        )
-        if (
-            len(index) != len(wanted)
-            or order.min() < 0
-            or not np.array_equal(score._counts[order], first._counts)
-        ):
-            raise DataError(
-                f"{name!r} and {first_name!r} were fitted to different data ({len(index)} and "
-                f"{len(wanted)} rows), so their scores cannot be compared."
-            )
+        order = pair_rows(score._rows, first._rows, (name, first_name))
         if not np.array_equal(score._times[order], first._times):
             raise DataError(
                 f"{name!r} and {first_name!r} have different freq_weights, so their scores cannot "
