@@ -88,7 +88,8 @@ class CountMix:
     @in_turn()
     def __init__(self, endog: Any, exog: Any = None, groups: Any = None, **options: Any) -> None:
         formula, data, columns = matrices.as_formula(endog, exog, groups)
-        self._build(intake.gather(formula, data, {}, columns, **split_options(options, ())[0]))
+        options = intake.by_position(split_options(options, ())[0], endog, exog, groups)
+        self._build(intake.gather(formula, data, {}, columns, **options))
 
     @classmethod
     @refusing_r_options

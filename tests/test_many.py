@@ -1,5 +1,4 @@
 import os
-import signal
 
 import numpy as np
 import pandas as pd
@@ -76,7 +75,7 @@ def test_a_dask_cluster_gives_the_same_draws_though_a_worker_dies(tmp_path):
         if os.getpid() != home:
             try:
                 os.mkdir(marker)
-                os.kill(os.getpid(), signal.SIGKILL)
+                os._exit(1)
             except FileExistsError:
                 pass
         return values

@@ -79,6 +79,23 @@ def _cluster_columns(cluster: Any, frame: pd.DataFrame, added: dict[str, Any]) -
     return tuple(dict.fromkeys(names))
 
 
+def by_position(options: Mapping[str, Any], *parts: Any) -> dict[str, Any]:
+    """If no part of the data has an index, that of an option's Series has nothing to match."""
+    columns = [own for part in parts if isinstance(part, Mapping) for own in part.values()]
+    if any(isinstance(part, pd.Series | pd.DataFrame) for part in (*parts, *columns)):
+        return dict(options)
+
+    def unlabelled(value: Any) -> Any:
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return value.reset_index(drop=True)
+        if isinstance(value, dict):
+            return {name: unlabelled(own) for name, own in value.items()}
+        is_pair = isinstance(value, list | tuple) and len(value) == 2
+        return [unlabelled(own) for own in value] if is_pair else value
+
+    return {name: unlabelled(value) for name, value in options.items()}
+
+
 def gather(
     formula: str,
     data: Any,
@@ -89,6 +106,8 @@ def gather(
     **options: Any,
 ) -> Source:
     """Put everything that has a value for each row into one frame, and take the subset."""
+    options = by_position(options | {"subset": subset}, data)
+    subset = options.pop("subset")
     frame = table.as_frame(data)
     columns = list(frame.columns)
     dotted = [name for name in columns if name not in outside_dot]
@@ -149,8 +168,20 @@ def with_covariance(design_source: Source, used: pd.Index, cov_type: Any, cov_kw
     frame, added = design_source.data, dict[str, Any]()
     ways = cluster_ways(settled["cluster"], len(used))
     for k, way in enumerate(ways):
+        if isinstance(way, str) and way not in frame:
+            raise DataError(
+                f"The model keeps only the columns that it uses, and {way!r} is none of them. Give "
+                f"the labels themselves, as in cov_kwds={{'groups': data[{way!r}]}}."
+            )
+        is_unnamed = frame.index.equals(pd.RangeIndex(len(frame)))
+        if isinstance(way, pd.Series) and is_unnamed and not way.index.is_monotonic_increasing:
+            raise DataError(
+                "The index of groups is in another order than the model's rows, which may have had "
+                "no index of their own. Give groups.to_numpy(), in the order of those rows."
+            )
         if np.ndim(way) == 1 and len(way) == len(used) < len(frame) and frame.index.is_unique:
-            ways[k] = pd.Series(table.per_row("cluster", way, used), used).reindex(frame.index)
+            labels = pd.Series(table.per_row("cluster", way, used), used)
+            ways[k] = labels.reindex(frame.index, fill_value=labels.iloc[0])  # Dropped in any case.
     settled["cluster"] = _cluster_columns(ways or None, frame, added)
     return replace(design_source, data=frame.assign(**added), options=Options(**settled))
 

@@ -44,6 +44,7 @@ def switch_notes(posterior: Posterior) -> list[str]:
         "The two answers, with 95% intervals:",
         *(_both_answers(posterior, own) for own in posterior.opinion.disagreements),
         "Nothing needs mending: report the results below. robust=False gives the posterior.",
+        *posterior.robustness.rough_notes(),
     ]
 
 

@@ -63,5 +63,6 @@ def unpack_robustness(
         degrees_of_freedom=degrees,
         smooth_degrees=[_numbers(own, smooth.copies).tolist() for own, smooth in smooths],
         sway=_numbers(arrays[_SWAY], len(design.counts)),
+        rough=[str(name) for name in packed["rough"]],
         is_solved=bool(packed["is_solved"]),
     )

@@ -47,7 +47,9 @@ def glmmtmb_scores(formula, data):
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
         command = ["Rscript", Path(__file__).with_name("glmmtmb.R"), path, formula]
-        printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        printed = subprocess.run(
+            command, stdout=subprocess.PIPE, encoding="locale", check=True
+        ).stdout
     return pd.read_csv(io.StringIO(printed))
 
 

@@ -133,7 +133,9 @@ for formula, options in [
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits")
 def test_input_past_a_limit_is_refused_under_caps_on_memory_and_time():
-    done = subprocess.run([sys.executable, "-c", PAST_THE_LIMITS], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", PAST_THE_LIMITS], capture_output=True, encoding="locale"
+    )
     assert done.stdout.split() == ["refused"] * 13, done.stderr
 
 

@@ -69,7 +69,7 @@ def test_no_other_module_reads_the_kind():
     for path in ROOT.rglob("*.py"):
         name = path.relative_to(ROOT).as_posix()
         if not name.startswith(OWNERS + ABOUT_ROUNDING + OPTIONS + SAMPLER_SIDE):
-            found[name] = readings(path.read_text())
+            found[name] = readings(path.read_text(encoding="utf-8"))
     assert "report/summary.py" in found
     assert {name: code for name, code in found.items() if code} == {}
 

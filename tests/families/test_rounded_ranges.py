@@ -52,6 +52,6 @@ def test_wild_rows_keep_the_quick_functions_within_their_ranges(rows):
         env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
         cwd=Path(__file__).parents[2],
         capture_output=True,
-        text=True,
+        encoding="locale",
     )
     assert done.returncode == 0, done.stderr

@@ -16,7 +16,7 @@ from tests.formula.recorded.generate import HERE, simulated_data
 DATA = simulated_data()
 PROBE = np.cos(np.arange(1, len(DATA) + 1))
 RECORDED = Path(os.environ.get("MODEL_MATRICES", HERE / "model_matrices.jsonl"))
-CASES = [json.loads(line) for line in RECORDED.read_text().splitlines()]
+CASES = [json.loads(line) for line in RECORDED.read_text(encoding="utf-8").splitlines()]
 
 
 def build(formula):

@@ -33,7 +33,7 @@ def rewritten(path, change=lambda manifest: None, members=None):
     return path
 
 
-EXPECTED = json.loads((RELEASED / "expected.json").read_text())
+EXPECTED = json.loads((RELEASED / "expected.json").read_text(encoding="utf-8"))
 
 
 def assert_as_fitted(fit, expected):
@@ -161,11 +161,13 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError("no space")
 
-    (tmp_path / "fit").write_text("old")
+    (tmp_path / "fit").write_text("old", encoding="utf-8")
     monkeypatch.setattr("os.fsync", full_disk)
     with pytest.raises(OSError, match="no space"):
         classic("ovary").save(tmp_path / "fit")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit", "old")]
+    assert [(path.name, path.read_text(encoding="utf-8")) for path in tmp_path.iterdir()] == [
+        ("fit", "old")
+    ]
 
 
 def test_a_formula_that_could_not_be_loaded_is_not_saved(tmp_path, ovary):

@@ -93,6 +93,12 @@ class Fixed:
         change = (self.transform @ combination[:, exact]) / np.diag(self.transform)[:, None]
         return [self.names[j] for j in np.flatnonzero((np.abs(change) > 1e-6).any(axis=1))]
 
+    def unseen_directions(self, rows: np.ndarray) -> np.ndarray:
+        """Columns of standardised coefficients that change none of the marked rows."""
+        columns = sparse.csr_array(self.training)[np.flatnonzero(rows)]
+        sizes, directions = np.linalg.eigh((columns.T @ columns).toarray())
+        return directions[:, sizes <= 1e-10 * sizes.max(initial=0)]
+
     def default_priors(self, centre: float, scale: float) -> dict[str, Any]:
         """A step of one sd in a predictor, or half a step between levels, moves about 2.5 scales."""
         level = np.zeros(len(self.names)) if self.constant is None else self.constant

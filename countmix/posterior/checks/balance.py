@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from countmix.design.clusters import FEWEST_CLUSTERS
 from countmix.design.design import Design
 from countmix.families.choice import has_log_linear_mean, has_log_link
 from countmix.posterior.checks.totals import Bins, predictor_bins
@@ -119,9 +120,12 @@ def _contradiction(posterior: Posterior) -> list[str]:
 
 
 def misfits(posterior: Posterior) -> list[str]:
-    """What a user must know. Robust results leave nothing to mend."""
+    """What a user must know. A switch to robust results leaves nothing to mend."""
     design = posterior.design
-    if posterior.robustness or not design.family.has_likelihood:
+    if posterior.robustness:
+        is_asked = design.options.robust is True and design.clusters.count >= FEWEST_CLUSTERS
+        return posterior.robustness.rough_notes() if is_asked else []
+    if not design.family.has_likelihood:
         return []
     opinion = posterior.opinion
     if design.options.robust != "auto":

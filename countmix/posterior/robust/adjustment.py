@@ -26,12 +26,13 @@ from countmix.posterior.draws.centring import Reporter
 from countmix.posterior.draws.posterior import Posterior
 from countmix.posterior.robust.estimate import Estimate, log_mean_ratios
 from countmix.posterior.robust.log_means import LogMeans
+from countmix.posterior.robust.small_samples import allowing_for_few
 from countmix.sandwich.penalties import has_intercept
 
-_FEWEST_DEGREES = 3  # With fewer, t has no variance.
 _DRAWS_A_COEFFICIENT = 10  # With so many, the variates are given exactly their mean and covariance.
 _DRAWS_AT_ONCE = 32
 _MOST_INFLATION = 1.5
+_MOST_SHIFT, _MOST_SHIFT_OF_EFFECTS = 0.25, 1.0  # In sds of the surer rows' log means.
 
 
 def _root(matrix: np.ndarray, largest: float = math.inf) -> np.ndarray:
@@ -63,11 +64,9 @@ class Adjustment:
         design = estimate.setting.design
         solution = estimate.solution
         whitener = estimate.sandwich.whitener
-        self.degrees_of_freedom = None
-        if design.options.cov_type is None:
-            self.degrees_of_freedom = float(max(design.clusters.count - 1, _FEWEST_DEGREES))
         self._reporter = Reporter(design)
-        self._of_variates = _root(estimate.covariance.sandwich) @ whitener.T
+        sandwich, self.degrees_of_freedom, self.rough = allowing_for_few(estimate, self._reporter)
+        self._of_variates = _root(sandwich) @ whitener.T
         modelled_root = _root(estimate.covariance.modelled, largest=1)
         self._of_poisson = solution.linear.root @ modelled_root @ whitener.T
         self._poisson_mean = self._reporter.standardised(poisson["coefficients"]).mean(axis=0)
@@ -120,8 +119,8 @@ class Adjustment:
         """Shift every log mean, so that the expected counts add up to the estimate's.
 
         An average of exp over symmetric draws exceeds exp at their centre, so the shift is about minus
-        half a variance. Random intercepts take it if they can, which spares the population's mean. A
-        row that is far out in the predictors can have a huge variance, which the rest must not pay for.
+        half a variance. Random intercepts take it if they can, which spares the population's mean. Some
+        rows can have a huge variance, and the surer ones pay for that only a little of their own sd.
         """
         if self._shift is None:
             rows = self._log_means.summary(robust, most_draws=math.inf)
@@ -129,6 +128,9 @@ class Adjustment:
             self._shift = math.log(
                 self._total / (self._weight @ np.minimum(rows.expected, highest))
             )
+            most = np.sqrt(np.quantile(rows.variance, 0.05))
+            most *= _MOST_SHIFT_OF_EFFECTS if self._log_mean_ratios else _MOST_SHIFT
+            self._shift = float(np.clip(self._shift, -most, most))
         if self._log_mean_ratios:
             k = min(self._log_mean_ratios)
             robust.arrays[f"effects/{k}"] += self._shift * robust.design.random[k].transform[:, 0]

@@ -150,23 +150,23 @@ def start_robust(
             "The robust estimate's equations are singular to rounding. Remove nearly collinear "
             "terms, look for a count that dwarfs all others, or pass robust=False."
         ) from error
-    of_poisson = log_means.summary(poisson)
+    poisson_variance = log_means.summary(poisson).variance
     adjustment = Adjustment(estimate, poisson)
     robust = adjustment.apply(poisson, _generator(run, 0))
 
     of_shape, shape = raw, None
     if design.parameters():
-        held = log_means.summary(robust).mean
-        if design.random or design.smooths:
-            # Their fitted values lean towards the counts. Residuals from one draw do not.
-            held += of_poisson.one_draw - of_poisson.mean
+        fitted = log_means.summary(robust)
+        # Fitted effects and curves lean towards the counts. Residuals from one draw do not.
+        held = fitted.one_draw if design.random or design.smooths else fitted.mean
         of_shape, shape = sample(_held_at(by_row, held), _shape_run(run), **resources)
     sway = np.empty(len(assembled.order))
-    sway[assembled.order] = of_poisson.variance * by_row.weight / by_row.frequency / tempering
+    sway[assembled.order] = poisson_variance * by_row.weight / by_row.frequency / tempering
     robustness = Robustness(
         degrees_of_freedom=adjustment.degrees_of_freedom,
         smooth_degrees=estimate.smooth_degrees(),
         sway=sway,
+        rough=adjustment.rough,
         is_solved=estimate.solution.is_solved,
     )
     paused = RobustChains(means, shape, adjustment)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from countmix.design.assemble import Assembled
 from countmix.design.design import Design
@@ -17,7 +17,8 @@ from countmix.sandwich.equations import Problem, solve
 from countmix.sandwich.penalties import Effects, Scales, has_intercept
 
 _DRAWS_FOR_SCALES = 400
-_DESIGN_EFFECTS = (0.01, 1000.0)
+_DESIGN_EFFECTS = (1e-8, 1e4)
+_FAINT = 1e-4  # What is left of a default prior's root, so that no matrix is singular.
 
 
 class Setting(NamedTuple):
@@ -28,6 +29,24 @@ class Setting(NamedTuple):
     ways: list[np.ndarray]
 
 
+def _is_stated(design: Design) -> np.ndarray:
+    return np.isin(design.fixed.names, list(design.source.options.priors))
+
+
+def _prior_root(design: Design) -> np.ndarray:
+    """Default priors act only along directions that no non-zero count sees, which need them.
+
+    Elsewhere they would pull the estimate, and the harder the larger the dispersion.
+    """
+    root = design.fixed.prior_root(design.priors)
+    is_default = ~_is_stated(design)
+    unseen = design.fixed.unseen_directions(design.counts > 0)
+    bounded = linalg.orth(root[is_default] @ unseen) if unseen.size and is_default.any() else None
+    kept = _FAINT * np.eye(is_default.sum()) + (0 if bounded is None else bounded @ bounded.T)
+    root[is_default] = kept @ root[is_default]
+    return root
+
+
 def setting_of(design: Design, assembled: Assembled) -> Setting:
     """Repeated rows are merged where nothing tells them apart."""
     arrays, order = assembled
@@ -35,7 +54,7 @@ def setting_of(design: Design, assembled: Assembled) -> Setting:
     weights = None if design.sampling_weights is None else design.sampling_weights[order]
     if not ways and weights is None:
         arrays = merge_repeats(arrays)
-    return Setting(design, Problem(arrays, weights, design.fixed.prior_root(design.priors)), ways)
+    return Setting(design, Problem(arrays, weights, _prior_root(design)), ways)
 
 
 def log_mean_ratios(posterior: Posterior, k: int, draws: np.ndarray) -> np.ndarray:
@@ -71,7 +90,7 @@ class Estimate:
 
     def __init__(self, setting: Setting, scales: Scales) -> None:
         design, problem, _ = self.setting = setting
-        is_stated = np.isin(design.fixed.names, list(design.source.options.priors))
+        is_stated = _is_stated(design)
         design_effect = np.ones(is_stated.sum())
         data = self._solve(problem, scales)
         if is_stated.any():
@@ -103,6 +122,11 @@ class Estimate:
         working = np.eye(rows.shape[1]) - self._whitened_prior()
         found = quadratic(rows, data.sandwich + data.modelled)
         return np.clip(found / np.maximum(quadratic(rows, working), 1e-300), *_DESIGN_EFFECTS)
+
+    def degrees_of_freedom(self, contrasts: np.ndarray) -> np.ndarray:
+        """Satterthwaite's for each row, under the way of clustering that gives fewest."""
+        ways: list[np.ndarray | None] = [*self.setting.ways] or [None]
+        return np.min([self.sandwich.degrees_of_freedom(way, contrasts) for way in ways], axis=0)
 
     def smooth_degrees(self) -> list[list[float]]:
         """Each smooth's effective degrees of freedom, by copy, with its level."""

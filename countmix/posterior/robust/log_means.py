@@ -22,7 +22,7 @@ class Summary(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray
-    one_draw: np.ndarray
+    one_draw: np.ndarray  # The nearest to the mean of some, so that no far t variate is in it.
     expected: np.ndarray  # The mean of exp.
 
 
@@ -63,4 +63,5 @@ class LogMeans:
             counts += exponentials(np.minimum(part, 600)).sum(axis=0)
             draws += len(part)
         mean = total / draws
-        return Summary(mean, np.maximum(squares / draws - mean**2, 0.0), part[-1], counts / draws)
+        nearest = part[np.argmin(np.sum((part - mean) ** 2, axis=1))]
+        return Summary(mean, np.maximum(squares / draws - mean**2, 0.0), nearest, counts / draws)

@@ -25,12 +25,12 @@ from countmix.posterior.effects.contrasts import shown
 from countmix.posterior.robust.estimate import Estimate, quadratic, scales_of, setting_of
 from countmix.posterior.robust.log_means import LogMeans
 from countmix.posterior.robust.records import QUANTILES, Disagreement, Opinion
+from countmix.posterior.robust.small_samples import ENOUGH_DEGREES
 
 _APART = 1.0  # Standard errors between the two estimates.
 _GROSSLY_APART = 2.5
 _WIDER = 1.25  # The robust standard error over the posterior sd.
 _LEVEL_SLACK = 2.0  # The overall rate is no ratio, so it is allowed this many times as much.
-_FEWEST_DEGREES = 8.0
 _MOST_MODELLED = 0.5  # Of a combination's working variance.
 _MOST_THIN = 0.2  # The share of rows that have hardly an event near them.
 _FEWEST_DRAWS = 100
@@ -145,9 +145,7 @@ def _sandwiched(estimate: Estimate, standardised: np.ndarray) -> _Sandwiched:
     whitened = standardised @ estimate.sandwich.whitener
     modelled = quadratic(whitened, estimate.covariance.modelled)
     error = np.sqrt(quadratic(whitened, estimate.covariance.sandwich) + modelled)
-    way = estimate.setting.ways[0] if estimate.setting.ways else None
-    degrees = estimate.sandwich.degrees_of_freedom(way, standardised)
-    is_trusted = degrees >= _FEWEST_DEGREES
+    is_trusted = estimate.degrees_of_freedom(standardised) >= ENOUGH_DEGREES
     is_trusted &= modelled < _MOST_MODELLED * np.sum(whitened**2, axis=1)
     return _Sandwiched(standardised @ estimate.solution.coefficients, error, is_trusted)
 

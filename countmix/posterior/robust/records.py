@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from countmix.errors import few
+
 QUANTILES = (0.5, 0.025, 0.975)
 
 
@@ -37,7 +39,18 @@ class Robustness:
     degrees_of_freedom: float | None  # Of their t distribution; None if it is normal.
     smooth_degrees: list[list[float]]  # By smooth and copy.
     sway: np.ndarray  # By row: how far its own count moves its log mean, per unit of y - mu.
+    rough: list[str]  # The coefficients that only a few clusters, rows or events decide.
     is_solved: bool
+
+    def rough_notes(self) -> list[str]:
+        """What a user must know of those coefficients."""
+        if not self.rough:
+            return []
+        return [
+            f"Fewer than five clusters, rows or events decide {few(self.rough)}, so a sandwich says "
+            "little there, and those robust intervals may be far too narrow or wide. To compare a "
+            "few clusters with the rest, use a bar such as (1|g) with robust=False."
+        ]
 
 
 def as_ratio(quantiles: Sequence[float]) -> str:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from countmix.design.terms.fixed import Fixed
 from countmix.design.terms.linear import Linear
@@ -50,9 +49,7 @@ def one_sided(fixed: Fixed, bounding: Sequence[np.ndarray]) -> np.ndarray:
     """
     found = np.zeros(len(fixed.names), bool)
     for rows in bounding:
-        columns = sparse.csr_array(fixed.training)[np.flatnonzero(rows)]
-        sizes, directions = np.linalg.eigh((columns.T @ columns).toarray())
-        unseen = directions[:, sizes <= 1e-10 * sizes.max(initial=0)]
+        unseen = fixed.unseen_directions(rows)
         scale = np.abs(fixed.transform).max(axis=1, initial=0)[:, None]
         found |= (np.abs(fixed.transform @ unseen) > 1e-6 * scale).any(axis=1)
     return found

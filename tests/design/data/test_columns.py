@@ -139,7 +139,7 @@ data = pl.DataFrame({"n": [1, None], "s": ["b", "a"]}).with_columns(
 frame = table.as_frame(data.lazy())
 print(*(table.column(frame, name).dtype.kind for name in frame))
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, encoding="locale")
     assert done.stdout.split() == list("iOOMM"), done.stderr
 
 

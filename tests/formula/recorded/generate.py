@@ -130,7 +130,7 @@ def record(count=500, seed=0, path=HERE / "model_matrices.jsonl"):
         formulas[writer.formula()] = None
     with tempfile.TemporaryDirectory() as folder:
         simulated_data().to_csv(f"{folder}/data.csv", index=False)
-        Path(folder, "formulas.txt").write_text("\n".join(formulas) + "\n")
+        Path(folder, "formulas.txt").write_text("\n".join(formulas) + "\n", encoding="utf-8")
         subprocess.run(["Rscript", HERE / "record.R", folder, path], check=True)
 
 

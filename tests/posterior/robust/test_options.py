@@ -64,9 +64,19 @@ def test_missing_labels_drop_their_rows_and_groups_at_fit_may_skip_dropped_rows(
     with pytest.warns(cm.DataWarning, match="Dropped 1 of 800 rows"):
         model = cm.CountMix.from_formula("y ~ x", DATA.assign(x=DATA.x.shift()), family="poisson")
     groups = DATA.subject.to_numpy()[1:]
-    with pytest.warns(cm.DataWarning, match="Dropped 1 of 800 rows"):
-        fit = model.fit(cov_type="cluster", cov_kwds={"groups": groups}, **SHORT)
+    fit = model.fit(cov_type="cluster", cov_kwds={"groups": groups}, **SHORT)
     np.testing.assert_array_equal(fit._design.clusters.ways[0], groups)
+
+
+def test_a_series_goes_by_position_beside_data_that_has_no_index():
+    data = DATA.sample(frac=1, random_state=0)
+    options = {"cluster": data.subject, "exposure": 1 + data.x}
+    from_arrays = cm.CountMix(data.y.to_numpy(), **options)
+    for found in (from_arrays._design, design("y ~ 1", {"y": data.y.to_numpy()}, **options)):
+        np.testing.assert_array_equal(found.clusters.ways[0], data.subject)
+        np.testing.assert_allclose(found.exposure, 1 + data.x)
+    with pytest.raises(cm.DataError, match="another order"):
+        cm.CountMix(data.y.to_numpy()).fit(cov_type="cluster", cov_kwds={"groups": data.subject})
 
 
 def test_few_clusters_are_announced():

@@ -26,11 +26,9 @@ UNCORRECTED = {"groups": "subject", "use_correction": False}
 
 
 def estimated(formula, data, **options):
-    """With priors so wide that they vanish, where the model's own would move the third digit."""
     design = cm.CountMix.from_formula(formula, data, **{"robust": True} | options)._design
     setting = setting_of(design, assemble_in_order(design))
-    problem = setting.problem._replace(fixed_root=1e-4 * setting.problem.fixed_root)
-    estimate = Estimate(setting._replace(problem=problem), rough_scales(problem.arrays))
+    estimate = Estimate(setting, rough_scales(setting.problem.arrays))
     reported = Reporter(design).reported(np.eye(design.columns)).T
     whitener = reported @ estimate.sandwich.whitener
     errors = np.sqrt(np.diag(whitener @ sum(estimate.covariance) @ whitener.T))
@@ -76,10 +74,32 @@ def test_a_statsmodels_script_carries_over():
     assert ours.robust
     np.testing.assert_allclose(ours.bse, theirs.bse, rtol=0.01)
     apart = np.abs(ours.params.to_numpy() - theirs.params) / theirs.bse
-    assert apart.iloc[1:].max() < 0.03  # The default priors.
-    assert apart.iloc[0] < 0.06  # And half its variance, so that the fitted values add up.
+    assert apart.iloc[1:].max() < 0.002
+    assert apart.iloc[0] < 0.06  # Half its variance, so that the fitted values add up.
     ends = np.abs(ours.conf_int().to_numpy() - theirs.conf_int()).div(theirs.bse, axis=0)
     assert ends.to_numpy().max() < 0.2  # Quantiles of 2,000 draws have an error of 0.05.
+
+
+def test_a_huge_dispersion_does_not_let_default_priors_into_a_group_of_small_counts():
+    rng = np.random.default_rng(0)
+    means = np.concatenate([[2.0] * 1000, [4.0] * 100, rng.lognormal(6, 1.5, 40)])
+    data = pd.DataFrame({"y": rng.poisson(means), "g": np.repeat([*"abc"], [1000, 100, 40])})
+    theirs = sm.GLM.from_formula("y ~ g", data, family=sm.families.Poisson()).fit(cov_type="HC0")
+    ours = short_fit("y ~ g", data, cov_type="HC0", family="poisson")
+    np.testing.assert_allclose(ours.bse, theirs.bse, rtol=0.01)
+    np.testing.assert_allclose((ours.params - theirs.params) / theirs.bse, 0, atol=0.26)
+
+
+def test_a_few_treated_clusters_get_students_interval_on_their_number():
+    rng = np.random.default_rng(0)
+    data = frame(rng, 300, 2)
+    data["y"] = rng.poisson(200 * rng.gamma(8, 1 / 8, 300)[data.subject])
+    totals = data.groupby("subject").y.sum()[:6]
+    fit = short_fit("y ~ I(subject < 6)", data, cluster="subject", family="poisson", draws=2000)
+    half_width = stats.t(5).ppf(0.975) * totals.sem() / totals.mean()
+    assert np.ptp(fit.conf_int().iloc[1]) / 2 == pytest.approx(half_width, rel=0.06)
+    with pytest.warns(cm.DataWarning, match="Fewer than five .* decide 'I\\(subject < 1\\)'"):
+        short_fit("y ~ I(subject < 1)", data, cluster="subject", family="poisson")
 
 
 def test_default_intervals_are_students():
