@@ -281,7 +281,8 @@ class CountMix:
             warmup: The sweeps that tune each chain, and are discarded.
             chains: The number of chains.
             thin: Keep one sweep in this many.
-            seed: A whole number. It gives the same draws whatever `cores` and `executor` are.
+            seed: A whole number. On one kind of processor it gives the same draws, whatever `cores`
+                and `executor` are.
             cores: How many chains run at once, on threads. By default, as many as there are cores.
             progress: Whether to show a bar. By default only terminals and notebooks get one.
             executor: A `concurrent.futures` executor or a Dask client to run the chains on.

@@ -175,6 +175,22 @@ def intervals(printed, names):
     assert widths == pytest.approx([width] * len(names["MODELS"]), rel=0.35)
 
 
+@example("benchmarks/populations.py")
+def populations(printed, names):
+    """Doctors' visits suit the model, so the default's interval is about the sandwich's."""
+    *shares, width = row(printed, "| NMES1988: visits")
+    assert set(shares) <= {0, 0.5, 1}
+    assert width == pytest.approx(1, abs=0.25)
+
+
+@example("benchmarks/term_tests.py")
+def term_tests(printed, names):
+    case = names["CASES"]["A line, `s(x)`"]
+    level, power = row(printed, "| A line, `s(x)`")
+    assert level <= power
+    assert names["countmix_pvalue"](case, names["simulate"](case, 3, 0)) < 1e-6
+
+
 @example("benchmarks/race.py", slow=True)
 def race(printed, names):
     sizes = [row(printed, f"| {name}")[0] for name in ("epil", "ticks", "crossed", "claims")]
