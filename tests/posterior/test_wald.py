@@ -176,4 +176,4 @@ def test_each_test_holds_its_level_under_a_true_null(family):
     assert pvalues.notna().all(axis=None)
     assert (rejected <= stats.binom.ppf(0.999, replicates, 0.05) / replicates).all()
     assert rejected[["f", "x", "f:x"]].mean() > 0.015
-    assert rejected[["bs(z)", "bs(month)"]].mean() > 0.015
+    assert rejected[["bs(z)", "bs(month)"]].mean() > 0.01

@@ -37,6 +37,7 @@ EXPECTED = json.loads((RELEASED / "expected.json").read_text(encoding="utf-8"))
 
 
 def assert_as_fitted(fit, expected):
+    assert fit.robust == expected.get("robust", False)
     assert fit.draws.mean().to_dict() == pytest.approx(expected["means"], rel=1e-9)
     assert fit.fittedvalues[:5].tolist() == pytest.approx(expected["fitted"], rel=1e-5)
     if "zero" in expected:

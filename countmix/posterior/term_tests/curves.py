@@ -6,7 +6,8 @@ smoothness stretches a real curve along itself, and would hide it.
 
 If the data supplies the share l of a direction's precision, then under a flat truth its squared mean
 over its variance is l times a chi-squared variate. The shares add up to the effective degrees of
-freedom. The statistic is referred to a scaled chi-squared with that sum's first two moments.
+freedom. The same data chose the smoothness, so each share is raised to `2 l - l^2`, as Wood's are. The
+statistic is referred to a scaled chi-squared with the first two moments of that weighted sum.
 """
 
 from __future__ import annotations
@@ -156,6 +157,8 @@ class CurveTests:
         shares = np.concatenate([own for _, own in found])
         if not shares.size:
             return untested(df, "its draws do not vary")
+        # A sandwich can give a direction any share, so robust draws are allowed the largest.
+        shares = np.ones(len(shares)) if self._posterior.robustness else shares * (2 - shares)
         scale = shares @ shares / shares.sum()
         return Test(statistic, df, evidence.pvalue(statistic / scale, shares.sum() / scale), note)
 
