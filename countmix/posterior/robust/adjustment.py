@@ -5,11 +5,11 @@ of the coefficients becomes
 
     b' = estimate + B (mean - estimate) + sqrt(B) (b - mean) + sqrt(M) t,
 
-where `mean` is that of b, and t is a new multivariate t variate.
+where `mean` is that of b, and t is a new multivariate t variate. So b' has the covariance M + B.
 
-So b' has the covariance M + B. Where the residuals speak, it
-is the sandwich's draw; where only the model does, as in a cell of zeros, it is the Poisson draw with
-its skewness. The levels' effects follow, as `u' = u - F (b' - b)`.
+Where the residuals speak, b' is the sandwich's draw. Where only the model does, as in a cell of zeros,
+it is the Poisson draw with its skewness.
+The levels' effects follow, as `u' = u - F (b' - b)`.
 """
 
 from __future__ import annotations

@@ -31,6 +31,25 @@ def _widening(deciding: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
     return quantiles**2 * (deciding - 1) / deciding
 
 
+def _raise_to(sandwich: np.ndarray, directions: np.ndarray, wanted: np.ndarray) -> None:
+    """In place: along each unit direction in turn, add what it lacks of its wanted variance."""
+    for direction, variance in zip(directions, wanted, strict=True):
+        lacking = variance - direction @ sandwich @ direction
+        sandwich += max(lacking, 0.0) * np.outer(direction, direction)
+
+
+def _floor_two_ways(estimate: Estimate, sandwich: np.ndarray, directions: np.ndarray) -> None:
+    """Their sum less their intersection can be near or below zero by chance.
+
+    It is kept from falling below the smaller of the two; under a named `cov_type`, only if negative.
+    """
+    kind = estimate.setting.design.options.cov_type
+    alone = [estimate.sandwich.covariance([way], kind).sandwich for way in estimate.setting.ways]
+    least = np.min([quadratic(directions, own) for own in alone], axis=0)
+    is_low = quadratic(directions, sandwich) < (least if kind is None else 0.0)
+    _raise_to(sandwich, directions[is_low], least[is_low])
+
+
 def allowing_for_few(estimate: Estimate, reporter: Reporter) -> Allowed:
     """Variance is added along each such coefficient's own direction, unless `cov_type` was named."""
     design = estimate.setting.design
@@ -39,6 +58,8 @@ def allowing_for_few(estimate: Estimate, reporter: Reporter) -> Allowed:
     directions = contrasts @ estimate.sandwich.whitener
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     sandwich = estimate.covariance.sandwich.copy()
+    if len(estimate.setting.ways) == 2:
+        _floor_two_ways(estimate, sandwich, directions)
     # With a bar, the model has the variance between clusters that the residuals do not show.
     is_modelled = quadratic(directions, estimate.covariance.modelled) > _MOST_MODELLED
     is_rough = (deciding < _ROUGH_DEGREES) & ~(is_modelled & bool(design.random or design.smooths))
@@ -47,7 +68,6 @@ def allowing_for_few(estimate: Estimate, reporter: Reporter) -> Allowed:
         return Allowed(sandwich, None, rough)
     degrees_of_freedom = float(max(design.clusters.count - 1, _FEWEST_FOR_T))
     wanted = quadratic(directions, sandwich) * _widening(deciding, degrees_of_freedom)
-    for j in np.flatnonzero((deciding < ENOUGH_DEGREES) & ~is_modelled):
-        lacking = wanted[j] - directions[j] @ sandwich @ directions[j]
-        sandwich += max(lacking, 0.0) * np.outer(directions[j], directions[j])
+    is_few = (deciding < ENOUGH_DEGREES) & ~is_modelled
+    _raise_to(sandwich, directions[is_few], wanted[is_few])
     return Allowed(sandwich, degrees_of_freedom, rough)

@@ -102,6 +102,13 @@ def test_a_few_treated_clusters_get_students_interval_on_their_number():
         short_fit("y ~ I(subject < 1)", data, cluster="subject", family="poisson")
 
 
+def test_two_ways_are_no_surer_than_both_one_way_sandwiches():
+    assert R.period["two_way_CR1"] < R.period["CR1"] / 3  # By the chance of a subtraction.
+    fit = short_fit(FORMULA, DATA, cluster=["subject", "batch"], family="poisson")
+    least = min(estimated(FORMULA, DATA, cluster=way)[1][-1] for way in ("subject", "batch"))
+    assert fit.bse["period"] == pytest.approx(least * (19 / 17) ** 0.5, rel=0.05)
+
+
 def test_default_intervals_are_students():
     fit = short_fit(FORMULA, DATA, cluster="subject", family="poisson", draws=4000)
     half_widths = np.diff(fit.conf_int(), axis=1).ravel() / 2
