@@ -18,7 +18,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from countmix.design.clusters import FEWEST_CLUSTERS
 from countmix.native.numerics.exponentials import exponentials
@@ -42,11 +42,18 @@ def _root(matrix: np.ndarray, largest: float = math.inf) -> np.ndarray:
 
 
 def _variates(rng: np.random.Generator, draws: int, size: int, degrees: float | None) -> np.ndarray:
-    """Multivariate t, or normal without `degrees`."""
-    variates = rng.standard_normal((draws, size))
+    """Multivariate t, or normal without `degrees`.
+
+    They come from shuffled Sobol points, so that an interval's ends depend little on the seed.
+    """
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(size + 1, seed=rng).random_base2(math.ceil(math.log2(draws)))[:draws]
+    points = np.clip(rng.permutation(points), 1e-9, 1 - 1e-9)
+    variates = special.ndtri(points[:, :size])
     variance = 1.0
     if degrees:
-        variates /= np.sqrt(rng.chisquare(degrees, (draws, 1)) / degrees)
+        variates /= np.sqrt(special.chdtri(degrees, points[:, size:]) / degrees)
         variance = degrees / (degrees - 2)
     if draws < _DRAWS_A_COEFFICIENT * size or not size:
         return variates

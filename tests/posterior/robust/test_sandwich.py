@@ -77,7 +77,7 @@ def test_a_statsmodels_script_carries_over():
     assert apart.iloc[1:].max() < 0.002
     assert apart.iloc[0] < 0.06  # Half its variance, so that the fitted values add up.
     ends = np.abs(ours.conf_int().to_numpy() - theirs.conf_int()).div(theirs.bse, axis=0)
-    assert ends.to_numpy().max() < 0.2  # Quantiles of 2,000 draws have an error of 0.05.
+    assert ends.to_numpy().max() < 0.1  # The intercept's shift, and the quantiles' error.
 
 
 def test_a_huge_dispersion_does_not_let_default_priors_into_a_group_of_small_counts():
