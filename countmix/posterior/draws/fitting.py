@@ -122,16 +122,21 @@ class _Fitting:
     def assembled(self) -> Assembled:
         assembled = assemble_in_order(self.design)
         release_freed(len(self.design.counts))
-        _refuse_large(self.design, assembled.arrays, replace(self.run, draws=self.first_length))
         return assembled
 
+    def _first_run(self, draws: int) -> Run:
+        """Refuses at once what would be refused after an early look."""
+        longest = replace(self.run, draws=max(draws, self.first_length))
+        _refuse_large(self.design, self.assembled.arrays, longest)
+        return replace(self.run, draws=draws)
+
     def start_posterior(self, draws: int) -> Posterior:
-        run = replace(self.run, draws=draws)
+        run = self._first_run(draws)
         raw, paused = sample(merge_repeats(self.assembled.arrays), run, **self.resources)
         return replace(report(self.design, run, raw), paused=paused)
 
     def start_robust(self, draws: int) -> Posterior:
-        run = replace(self.run, draws=draws)
+        run = self._first_run(draws)
         return start_robust(self.design, self.assembled, run, self.resources)
 
     def completed(self, fit: Posterior, may_start_again: bool) -> Posterior:
